@@ -1,0 +1,21 @@
+"""PoSM-IDLMA: named instrument stems from a recording made with several microphones."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lightning_posm.errors import InputError
+
+if TYPE_CHECKING:
+    from lightning_posm.bss import PoSMIDLMA
+    from lightning_posm.separator import Separator
+
+__all__ = ["InputError", "PoSMIDLMA", "Separator"]
+
+_HOMES = {"PoSMIDLMA": "lightning_posm.bss", "Separator": "lightning_posm.separator"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import torch on first use, so that `lightning-posm --help` answers at once."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)

@@ -1,0 +1,66 @@
+"""Every option of the separation, defined and checked once."""
+
+import math
+from dataclasses import dataclass
+
+from lightning_posm.errors import require
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options of `PoSMIDLMA`. The defaults are the paper's Algorithm 1.
+
+    Args:
+        alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA.
+        n_bases: K, the NMF's bases for each source.
+        n_outer: L, the number of network updates.
+        n_inner: L', the NMF and demixing updates after each network update.
+        epsilon: Floor of the networks' variance.
+        relative_floor: Take `epsilon` relative to that variance's mean, so that level changes nothing.
+        beta: Weight of the networks. By default 1 - alpha.
+        ref_mic: The microphone that the stems sum to, counted from 0.
+        seed: Seed of the NMF's random start.
+        nmf_warmup: Hold the NMF back for this many network updates.
+        consistency: Give the networks the nearest spectrogram that a waveform can have.
+        unscaled_nmf: Fit the NMF to W x rather than to the stems as projected back.
+        context: Show each `ContextNetwork` the rest of the mixture beside its own stem.
+        post_filter: Share of a source's power that the Wiener post-filter expects in another stem. 0 is off.
+        backprop_outer: Let gradients through only this many of the last network updates, which bounds
+            memory. By default, through all.
+        compiled: Run the inner iteration through `torch.compile`.
+    """
+
+    alpha: float = 0.5
+    n_bases: int = 20
+    n_outer: int = 10
+    n_inner: int = 10
+    epsilon: float = 0.1
+    relative_floor: bool = True
+    beta: float | None = None
+    ref_mic: int = 0
+    seed: int = 0
+    nmf_warmup: int = 0
+    consistency: bool = False
+    unscaled_nmf: bool = False
+    context: bool = False
+    post_filter: float = 0.0
+    backprop_outer: int | None = None
+    compiled: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("alpha", "beta", "post_filter"):
+            value = getattr(self, name)
+            require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
+        least = {"n_bases": 1, "n_outer": 1, "n_inner": 1, "backprop_outer": 1, "ref_mic": 0, "nmf_warmup": 0}
+        for name, lowest in least.items():
+            value = getattr(self, name)
+            require(value is None or value >= lowest, f"{name} must be {lowest} or more, not {value}.")
+        require(0 < self.epsilon < math.inf, f"epsilon must be above 0, not {self.epsilon}.")
+        require(
+            self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight."
+        )
+
+    @property
+    def network_weight(self) -> float:
+        """The paper's beta."""
+        return 1 - self.alpha if self.beta is None else self.beta

@@ -1,0 +1,39 @@
+"""The networks' source model, its product with the NMF, and the Wiener post-filter."""
+
+import torch
+from torch import Tensor, nn
+
+TINY = 1e-30
+
+
+class ContextNetwork(nn.Module):
+    """Base of networks that can also use the rest of the mixture, with `PoSMIDLMA(..., context=True)`."""
+
+    def forward(self, magnitude: Tensor, rest: Tensor | None = None) -> Tensor:
+        """Standard deviations from |Y_n| and, if known, |x_ref - Y_n|. All are (..., bins, frames)."""
+        raise NotImplementedError
+
+
+def network_variance(deviation: Tensor, epsilon: float | Tensor, relative: bool) -> Tensor:
+    """R_dnn = max(sigma^2, eps), for sigma of (..., bins, frames)."""
+    variance = deviation.square()
+    floor = epsilon * variance.mean((-2, -1), keepdim=True) if relative else epsilon
+    return variance.clamp(min=floor + TINY)
+
+
+def product_precision(nmf_precision: Tensor | None, network_precision: Tensor | None) -> Tensor:
+    """1 / r = alpha / R_nmf + beta / R_dnn, from those of the two terms that are in use."""
+    terms = [term for term in (nmf_precision, network_precision) if term is not None]
+    return sum(terms[1:], terms[0])
+
+
+def wiener_filter(stems: Tensor, variance: Tensor, leak: float) -> Tensor:
+    """Give back what leaked between stems. All are (..., sources, bins, frames), and the sum is kept.
+
+    Stem m is taken to hold its own source with variance r_m, and each other with leak * r_n. Source n gets
+    its Wiener share of every stem.
+    """
+    variance = variance / (variance.sum(-3, keepdim=True) + TINY) + torch.finfo(variance.dtype).eps
+    own = (1 - leak) * variance
+    ratio = stems / (own + leak * variance.sum(-3, keepdim=True))
+    return own * ratio + (leak * variance) * ratio.sum(-3, keepdim=True)

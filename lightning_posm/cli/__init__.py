@@ -1,0 +1,39 @@
+"""The command line: arguments in, one call out. Nothing heavy is imported until a command runs."""
+
+import logging
+import signal
+import sys
+from importlib import import_module
+
+from lightning_posm.cli.parser import TRAINING_COMMANDS, build_parser
+from lightning_posm.errors import InputError
+
+
+def main(args: list[str]) -> int:
+    """Run a command, and return its exit status."""
+    notices = logging.StreamHandler()
+    logging.getLogger("lightning_posm").addHandler(notices)
+    try:
+        if args and args[0] in TRAINING_COMMANDS:
+            import_module("lightning_posm.cli.train").main(args)
+            return 0
+        options = build_parser().parse_args(args)
+        return int(import_module(f"lightning_posm.cli.{options.command}").main(options) or 0)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    finally:
+        logging.getLogger("lightning_posm").removeHandler(notices)
+
+
+def run() -> None:
+    """The entry point of both `lightning` and `lightning-posm`."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # names in any script
+    signal.signal(
+        signal.SIGTERM, lambda number, _: sys.exit(128 + number)
+    )  # so that partial files are removed
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Corpora, their cache, rooms, mixtures and the LightningDataModule."""

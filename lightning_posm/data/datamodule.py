@@ -1,0 +1,273 @@
+"""The LightningDataModule: a corpus and rooms in, training batches and fixed mixtures out."""
+
+import os
+from collections.abc import Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from lightning_posm.data import cache, corpus, rooms
+from lightning_posm.data.mixtures import (
+    EXCERPT_SECONDS,
+    INSTRUMENTS,
+    FixedMixtures,
+    Recording,
+    default_groups,
+)
+from lightning_posm.data.sampling import Augmentation, StemSampler
+from lightning_posm.data.synthetic import synthetic_corpus
+from lightning_posm.data.training_batches import RoomBatches, SingleChannelBatches, TrainingBatches
+from lightning_posm.errors import require
+
+_SPLITS_OF_STAGE = {
+    "fit": ("train", "valid"),
+    "validate": ("valid",),
+    "test": ("test",),
+    "predict": ("test",),
+}
+
+
+class StemDataModule(LightningDataModule):
+    """Mixtures of the stems of a corpus.
+
+    Args:
+        root: MUSDB18, MUSDB18-HQ, DSD100 or `<split>/<track>/<source>.wav` folders. By default, synthesised
+            instruments.
+        rirs: Folder of RWCP files or multichannel audio files. By default, simulated rooms.
+        sources: The instruments that are trained.
+        sample_rate: Rate that everything is resampled to.
+        multichannel: Train on multichannel mixtures in rooms, rather than on single-channel ones.
+        groups: The sources of each kind of multichannel mixture. By default, every pair.
+        extra_groups: Each multichannel training batch also has one of these.
+        batch_size: Examples for each source, or mixtures for each group, on each rank.
+        batches_per_epoch: Length of an epoch, since examples are drawn on the fly.
+        segment_seconds: Length of a training example.
+        excerpt_seconds: Length of a validation or test mixture.
+        augmentation: How training stems are drawn and varied.
+        simulated_rooms: Number of simulated rooms for training.
+        measured_share: Share of training mixtures that are put in the rooms of `rirs`.
+        exclude: Patterns such as "Slakh*" for training tracks to leave out.
+        allow_changed_corpus: Resume even though the training tracks differ from the checkpoint's.
+        cache_dir: Folder of decoded audio. By default, lightning-posm in the user's cache folder.
+        num_workers: Loader processes on each rank.
+    """
+
+    def __init__(
+        self,
+        root: Path | None = None,
+        rirs: Path | None = None,
+        sources: list[str] | None = None,
+        sample_rate: int = 8000,
+        multichannel: bool = False,
+        groups: list[list[str]] | None = None,
+        extra_groups: list[list[str]] | None = None,
+        batch_size: int = 8,
+        batches_per_epoch: int = 100,
+        segment_seconds: float = 8.0,
+        excerpt_seconds: float = EXCERPT_SECONDS,
+        augmentation: Augmentation = Augmentation(),
+        simulated_rooms: int = 24,
+        measured_share: float = 0.25,
+        exclude: list[str] | None = None,
+        allow_changed_corpus: bool = False,
+        cache_dir: Path | None = None,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        require(min(batch_size, batches_per_epoch) > 0, "batch_size and batches_per_epoch must be 1 or more.")
+        require(
+            min(segment_seconds, excerpt_seconds) >= 1,
+            "segment_seconds and excerpt_seconds must be 1 or more.",
+        )
+        require(0 <= measured_share <= 1, f"measured_share must be from 0 to 1, not {measured_share}.")
+        require(min(num_workers, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
+        require(
+            simulated_rooms or rirs, "simulated_rooms is 0 and rirs is not given: there would be no rooms."
+        )
+        self.root, self.rirs = root and Path(root), rirs and Path(rirs)
+        self.sources, self.sample_rate, self.multichannel = (
+            sources or list(INSTRUMENTS),
+            sample_rate,
+            multichannel,
+        )
+        self.groups, self.extra_groups = (
+            [[name.lower() for name in group] for group in given or []] for given in (groups, extra_groups)
+        )
+        self.batch_size, self.batches_per_epoch = batch_size, batches_per_epoch
+        self.segment_seconds, self.excerpt_seconds = segment_seconds, excerpt_seconds
+        self.augmentation, self.exclude = augmentation, exclude or []
+        self.simulated_rooms, self.measured_share = simulated_rooms, measured_share
+        self.allow_changed_corpus, self.num_workers = allow_changed_corpus, num_workers
+        self.cache_dir = Path(cache_dir or cache.default_folder())
+        self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
+        self.batches_done = 0
+        self.training_tracks: list[cache.CachedTrack] = []
+        self.mixtures: dict[str, FixedMixtures] = {}
+
+    def setup(self, stage: str) -> None:
+        """Check the corpus and the rooms, then fill the cache. Every rank does so, one at a time."""
+        root = self.root or synthetic_corpus(self.cache_dir)
+        tracks = self._list_tracks(root, _SPLITS_OF_STAGE[stage])
+        size = max(4, *map(len, self.groups + self.extra_groups))
+        self.measured = rooms.load_rooms(self.rirs, self.sample_rate) if self.rirs else []
+        for room in self.measured:
+            for group in self.groups + self.extra_groups:
+                room.check(len(group), len(group))
+
+        cached = cache.cache_tracks(tracks, self.sample_rate, self.cache_dir)
+        split = _SPLITS_OF_STAGE[stage][-1]
+        self.mixtures[split] = FixedMixtures(
+            [track for track in cached if track.split == split],
+            self.groups,
+            self.measured
+            or rooms.simulated_rooms(rooms.VALIDATION_SEEDS, self.sample_rate, size, self.cache_dir),
+            self.sample_rate,
+            self.excerpt_seconds,
+        )
+        if stage == "fit":
+            self.training_tracks = [track for track in cached if track.split == "train"]
+            self.batches = self._training_batches(size)
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.batches, _NextBatches(self))
+
+    def val_dataloader(self) -> DataLoader[Any]:
+        return self._shared_out("valid")
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._shared_out("test")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._shared_out("test")
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if self.trainer and self.trainer.training:
+            self.batches_done += 1
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"seed": self.seed, "batches_done": self.batches_done, "corpus": self._fingerprint()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if not self.training_tracks:  # only training depends on the state
+            return
+        changed = sorted({name for name, _ in self._fingerprint().items() ^ state_dict["corpus"].items()})
+        require(
+            self.allow_changed_corpus or not changed,
+            f"{len(changed)} training stems differ from the checkpoint's ({', '.join(changed[:3])}). "
+            "Restore them, or go on with --data.allow_changed_corpus true.",
+        )
+        self.seed = self.batches.seed = state_dict["seed"]
+        self.batches_done = state_dict["batches_done"]
+
+    def _list_tracks(self, root: Path, splits: tuple[str, ...]) -> list[corpus.Track]:
+        tracks = [
+            track
+            for track in corpus.list_tracks(root)
+            if track.split in splits
+            and not (track.split == "train" and any(fnmatchcase(track.name, p) for p in self.exclude))
+        ]
+        for split in splits:
+            available = sorted({name for track in tracks if track.split == split for name in track.stems})
+            require(available, f"{root} has no {split} tracks. Add some, or check the path.")
+            if split == splits[-1]:
+                self.groups = self.groups or default_groups(self.sources, available)
+            mixed = (
+                self.groups
+                if split != "train"
+                else self.groups + self.extra_groups
+                if self.multichannel
+                else []
+            )
+            for name in [*self.sources, *(name for group in mixed for name in group)]:
+                require(
+                    name in available,
+                    f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}.",
+                )
+        require(
+            self.groups, f"{root} has nothing to mix {self.sources[0]} with. Add another instrument's stems."
+        )
+        return tracks
+
+    def _training_batches(self, room_size: int) -> TrainingBatches:
+        sampler = StemSampler(
+            self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation
+        )
+        mixed = (
+            {name for group in self.groups + self.extra_groups for name in group}
+            if self.multichannel
+            else set()
+        )
+        for name in sorted({*self.sources, *mixed}):
+            require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
+        require(
+            len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some."
+        )
+        n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
+        seeds = range(rooms.FIRST_TRAINING_SEED, rooms.FIRST_TRAINING_SEED + n_rooms)
+        simulated = rooms.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
+        common = (
+            sampler,
+            self.batch_size,
+            simulated,
+            self.measured,
+            self.measured_share,
+            self.seed,
+            self._rank()[0],
+        )
+        if not self.multichannel:
+            return SingleChannelBatches(*common, self.sources)
+        for name in self.sources:
+            require(
+                any(name in group for group in self.groups),
+                f"No group has {name!r}, so it can't train. Add one.",
+            )
+        return RoomBatches(*common, self.groups, self.extra_groups)
+
+    def _fingerprint(self) -> dict[str, str]:
+        return {
+            f"{t.name}/{name}": stem.digest for t in self.training_tracks for name, stem in t.stems.items()
+        }
+
+    def _rank(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _shared_out(self, split: str) -> DataLoader[Any]:
+        rank, n_ranks = self._rank()
+        padded = _Padded(self.mixtures[split], n_ranks)
+        return self._loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False))
+
+    def _loader(self, dataset: Dataset[Any], sampler: DistributedSampler[int]) -> DataLoader[Any]:
+        return DataLoader(
+            dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator()
+        )
+
+
+class _NextBatches(DistributedSampler[int]):
+    """The numbers of an epoch's batches. As a `DistributedSampler`, Lightning leaves it as it is."""
+
+    def __init__(self, data: StemDataModule) -> None:
+        self.data = data
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.data.batches_done, self.data.batches_done + len(self)))
+
+    def __len__(self) -> int:
+        return self.data.batches_per_epoch
+
+
+class _Padded(Dataset[Recording | dict[str, Any]]):
+    """The mixtures, then empty batches until they divide among the ranks, so that none is counted twice."""
+
+    def __init__(self, mixtures: FixedMixtures, n_ranks: int) -> None:
+        self.mixtures, self.n_ranks = mixtures, n_ranks
+
+    def __len__(self) -> int:
+        return len(self.mixtures) + -len(self.mixtures) % self.n_ranks
+
+    def __getitem__(self, index: int) -> Recording | dict[str, Any]:
+        return self.mixtures[index] if index < len(self.mixtures) else {}

@@ -1,0 +1,96 @@
+"""The fixed multichannel mixtures of validation, test and evaluation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import TypedDict
+
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from lightning_posm.data.cache import CachedTrack
+from lightning_posm.data.rooms import Room, convolve
+from lightning_posm.errors import require
+
+INSTRUMENTS = ("vocals", "bass", "drums")
+EXCERPT_START, EXCERPT_SECONDS = 30, 30.0  # the paper scores seconds 30 to 60
+
+
+class Recording(TypedDict):
+    track: str
+    condition: str
+    sources: list[str]
+    images: Tensor  # (sources, mics, samples): their sum is what the microphones heard
+
+
+def default_groups(sources: Sequence[str], available: Sequence[str]) -> list[list[str]]:
+    """Every pair of `sources`. A lone source is paired with each of the paper's other instruments."""
+    partners = [name for name in INSTRUMENTS if name in available and name not in sources] or available
+    names = {*sources, *partners} if len(sources) == 1 else set(sources)
+    ordered = [name for name in INSTRUMENTS if name in names] + sorted(names - set(INSTRUMENTS))
+    return [list(pair) for pair in combinations(ordered, 2) if set(pair) & set(sources)]
+
+
+@dataclass(frozen=True)
+class _Case:
+    track: CachedTrack
+    sources: list[str]
+    condition: str
+    responses: Tensor
+
+
+class FixedMixtures(Dataset[Recording]):
+    """Every group of sources, from every track that has them, in every condition of every room.
+
+    Args:
+        seconds: Length of the excerpt, which starts at second 30, or as late as the track allows.
+        n_mics: By default, as many as the group has sources.
+    """
+
+    def __init__(
+        self,
+        tracks: Sequence[CachedTrack],
+        groups: Sequence[Sequence[str]],
+        rooms: Sequence[Room],
+        sample_rate: int,
+        seconds: float = EXCERPT_SECONDS,
+        n_mics: int | None = None,
+    ) -> None:
+        self.sample_rate, self.n_samples = sample_rate, round(seconds * sample_rate)
+        self.cases: list[_Case] = []
+        for group in groups:
+            mics = n_mics or len(group)
+            require(
+                2 <= len(group) <= mics,
+                f"{'/'.join(group)}: need 2 or more sources, and as many microphones.",
+            )
+            usable = [track for track in tracks if set(group) <= set(track.stems)]
+            require(
+                usable, f"No track to score has all of {', '.join(group)}. Add one, or change the sources."
+            )
+            for room in rooms:
+                room.check(len(group), mics)
+            self.cases += [
+                _Case(
+                    track,
+                    list(group),
+                    f"{room.name}-{number}",
+                    room.responses[list(order[: len(group)]), :mics],
+                )
+                for track in usable
+                for room in rooms
+                for number, order in enumerate(room.conditions, 1)
+            ]
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def __getitem__(self, index: int) -> Recording:
+        case = self.cases[index]
+        stems = [case.track.stems[source] for source in case.sources]
+        available = min(stem.n_samples for stem in stems)
+        length = min(self.n_samples, available)
+        start = min(EXCERPT_START * self.sample_rate, available - length)
+        images = convolve(torch.stack([stem.read(start, length) for stem in stems]), case.responses)
+        return Recording(track=case.track.name, condition=case.condition, sources=case.sources, images=images)

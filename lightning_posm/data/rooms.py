@@ -1,0 +1,151 @@
+"""Room impulse responses: RWCP files, multichannel audio files, or simulated."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from lightning_posm import audio, files
+from lightning_posm.data import cache
+from lightning_posm.errors import require
+from lightning_posm.progress import track_progress
+
+RWCP_RATE = 48000
+RWCP_MICS = (21, 23, 25, 22, 24)  # in order of use
+RWCP_CONDITIONS = ((50, 130, 90, 10, 170), (50, 110, 150, 130, 10))  # source angles, in order of use
+VALIDATION_SEEDS = (0, 1)
+FIRST_TRAINING_SEED = 1000
+
+
+@dataclass(frozen=True)
+class Room:
+    name: str
+    responses: Tensor  # (positions, mics, taps)
+    conditions: tuple[tuple[int, ...], ...]  # for evaluation: each gives the sources their positions in turn
+
+    def check(self, n_sources: int, n_mics: int) -> None:
+        n_positions, available = self.responses.shape[:2]
+        require(
+            n_positions >= n_sources and available >= n_mics,
+            f"The room {self.name} has {n_positions} positions and {available} channels, too few for "
+            f"{n_sources} sources on {n_mics} microphones. Use fewer sources or another room.",
+        )
+
+    def draw(self, n_sources: int, rng: np.random.Generator) -> Tensor:
+        """Responses (sources, sources, taps) from random positions to random microphones."""
+        positions, mics = (rng.permutation(size)[:n_sources].tolist() for size in self.responses.shape[:2])
+        return self.responses[positions][:, mics]
+
+
+def convolve(stems: Tensor, responses: Tensor) -> Tensor:
+    """Images (sources, mics, samples) of (sources, samples), cut to the stems' length."""
+    size = next_fast_len(stems.shape[-1] + responses.shape[-1], real=True)
+    product = torch.fft.rfft(stems, size).unsqueeze(-2) * torch.fft.rfft(responses, size)
+    return torch.fft.irfft(product, size)[..., : stems.shape[-1]]
+
+
+def load_rooms(folder: Path, sample_rate: int) -> list[Room]:
+    """The room in `folder`, or those in its subfolders."""
+    require(folder.is_dir(), f"{folder}: no such folder of room responses. Check the path.")
+    candidates = [folder, *sorted(path for path in folder.glob("[!.]*") if path.is_dir())]
+    rooms = [
+        room for path in candidates if (room := _rwcp(path, sample_rate) or _audio_files(path, sample_rate))
+    ]
+    require(
+        rooms,
+        f"{folder} holds no room responses. Expected RWCP files such as imp050.21, "
+        "or one multichannel audio file for each source position.",
+    )
+    return rooms
+
+
+def simulate_room(seed: int, sample_rate: int, size: int = 4) -> Room:
+    """A random shoebox with a line of `size` microphones, and `size` sources 20 degrees apart or more."""
+    import pyroomacoustics
+
+    rng = np.random.default_rng(seed)
+    dimensions = rng.uniform((4.5, 4.5, 2.5), (9, 8, 4))
+    absorption, order = pyroomacoustics.inverse_sabine(rng.uniform(0.18, 0.6), dimensions)
+    room = pyroomacoustics.ShoeBox(
+        dimensions, fs=sample_rate, materials=pyroomacoustics.Material(absorption), max_order=min(order, 36)
+    )
+    centre = np.append(dimensions[:2] / 2 + rng.uniform(-0.2, 0.2, 2), rng.uniform(1, 1.7))
+    heading, spacing = rng.uniform(0, 2 * np.pi), np.exp(rng.uniform(np.log(0.02), np.log(0.12)))
+
+    def towards(angle: float) -> np.ndarray:
+        return np.array([np.cos(heading + angle), np.sin(heading + angle), 0])
+
+    room.add_microphone_array(np.stack([centre + m * spacing * towards(0) for m in range(size)], 1))
+    for degrees in rng.choice(np.arange(10, 171, 20), size, replace=False) + rng.uniform(-8, 8):
+        height = (0, 0, rng.uniform(-0.3, 0.3))
+        room.add_source(centre + rng.uniform(0.8, 2) * towards(np.radians(degrees)) + height)
+    room.compute_rir()
+    responses = [[torch.from_numpy(room.rir[m][n]).float() for m in range(size)] for n in range(size)]
+    return Room(f"simulated-{seed}", _stack(responses), (tuple(range(size)),))
+
+
+def simulated_rooms(seeds: range | tuple[int, ...], sample_rate: int, size: int, folder: Path) -> list[Room]:
+    """`simulate_room` for each seed, kept in the cache folder."""
+    rooms = []
+    with cache.lock(folder):
+        for seed in track_progress(seeds, "Simulating rooms"):
+            path = folder / f"rooms-v{cache.FORMAT_VERSION}" / f"{sample_rate}-{size}-{seed}.npy"
+            try:
+                responses = torch.from_numpy(np.load(path))
+            except (OSError, ValueError, EOFError):
+                responses = simulate_room(seed, sample_rate, size).responses
+                with files.staged_file(path) as partial:
+                    np.save(partial, responses.numpy())
+            rooms.append(Room(f"simulated-{seed}", responses, (tuple(range(size)),)))
+    return rooms
+
+
+def _rwcp(folder: Path, sample_rate: int) -> Room | None:
+    matches = (re.fullmatch(r"imp(\d+)\.(\d+)", path.name) for path in folder.iterdir())
+    paths = {(int(match[1]), int(match[2])): folder / match[0] for match in matches if match}
+    if not paths:
+        return None
+    angles, mics = (sorted(set(values)) for values in zip(*paths, strict=True))
+    mics = [mic for mic in RWCP_MICS if mic in mics] if set(RWCP_MICS[:2]) <= set(mics) else mics
+
+    def read(angle: int, mic: int) -> Tensor:
+        require((angle, mic) in paths, f"{folder} lacks imp{angle:03d}.{mic}. Copy the room again.")
+        response = torch.from_numpy(np.fromfile(paths[angle, mic], "<f4"))
+        require(
+            response.any() and response.isfinite().all(), f"{paths[angle, mic]} is damaged. Copy it again."
+        )
+        return audio.resample(response, RWCP_RATE, sample_rate)
+
+    conditions = _any_conditions(len(angles))
+    if all(set(condition[:2]) <= set(angles) for condition in RWCP_CONDITIONS):
+        orders = (dict.fromkeys([*condition, *angles]) for condition in RWCP_CONDITIONS)
+        conditions = tuple(
+            tuple(angles.index(angle) for angle in order if angle in angles) for order in orders
+        )
+    return Room(folder.resolve().name, _stack([[read(a, mic) for mic in mics] for a in angles]), conditions)
+
+
+def _audio_files(folder: Path, sample_rate: int) -> Room | None:
+    positions = [audio.AudioFile(path) for path in audio.list_audio(folder)]
+    if not positions:
+        return None
+    require(
+        len({file.n_channels for file in positions}) == 1,
+        f"The responses in {folder} differ in their number of channels. Keep one array in a folder.",
+    )
+    responses = [list(audio.resample(file.read(), file.sample_rate, sample_rate)) for file in positions]
+    return Room(folder.resolve().name, _stack(responses), _any_conditions(len(positions)))
+
+
+def _any_conditions(n_positions: int) -> tuple[tuple[int, ...], ...]:
+    return tuple(range(n_positions)), tuple(reversed(range(n_positions)))
+
+
+def _stack(responses: list[list[Tensor]]) -> Tensor:
+    flat = pad_sequence([response for position in responses for response in position], batch_first=True)
+    return flat.unflatten(0, (len(responses), -1))

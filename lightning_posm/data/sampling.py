@@ -1,0 +1,129 @@
+"""Drawing and augmenting stretches of training stems."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from scipy.fft import next_fast_len
+from torch import Tensor
+
+from lightning_posm.data.cache import CachedTrack, Stem
+from lightning_posm.errors import require
+
+EQ_BANDS = 9  # an octave apart, up to the Nyquist frequency
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """How training stems are drawn and varied. The defaults are the paper's recipe: gains alone.
+
+    Args:
+        gain: Range of each stem's uniformly drawn gain.
+        normalise: Bring every stem to one level before that gain.
+        pitch: Largest change of pitch and speed, in semitones.
+        equalisation: Largest boost or cut of each octave, in dB.
+        reverb: Share of single-channel examples that are put in a room.
+        interferers: Chance that each interfering instrument plays in a single-channel example. One always does.
+        skip_silence: Start only where the stem sounds.
+        balance: 0 draws every second alike; 1 draws every origin alike, and every track within it.
+        same_track: Share of mixtures whose stems come from one moment of one track, where it has them.
+    """
+
+    gain: tuple[float, float] = (0.05, 1.0)
+    normalise: bool = False
+    pitch: float = 0.0
+    equalisation: float = 0.0
+    reverb: float = 0.0
+    interferers: float = 1.0
+    skip_silence: bool = False
+    balance: float = 0.0
+    same_track: float = 0.0
+
+    def __post_init__(self) -> None:
+        require(0 < self.gain[0] <= self.gain[1], f"gain must be a rising range above 0, not {self.gain}.")
+        highest = {
+            "pitch": 24,
+            "equalisation": 40,
+            "reverb": 1,
+            "interferers": 1,
+            "balance": 1,
+            "same_track": 1,
+        }
+        for name, most in highest.items():
+            require(
+                0 <= getattr(self, name) <= most,
+                f"{name} must be from 0 to {most}, not {getattr(self, name)}.",
+            )
+
+
+class StemSampler:
+    """Draws stems of `n_samples` from `tracks`, as a function of the random generator alone."""
+
+    def __init__(self, tracks: Sequence[CachedTrack], n_samples: int, augmentation: Augmentation) -> None:
+        self.n_samples, self.augmentation = n_samples, augmentation
+        self.sources = sorted({name for t in tracks for name, stem in t.stems.items() if len(stem.sounding)})
+        self.tracks = tracks
+        self.chances = {source: self._chances(source) for source in self.sources}
+
+    def draw(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
+        """(sources, samples), each at its own gain."""
+        together = rng.random() < self.augmentation.same_track
+        lead = sources[rng.integers(len(sources))]
+        track, start, length = self._place(lead, rng)
+        stems = []
+        for source in sources:
+            stem = track.stems.get(source)
+            if source == lead or (
+                together and stem and self._plays_along(stem, track.stems[lead], start, length)
+            ):
+                samples = track.stems[source].read(start, length)
+            else:
+                own_track, own_start, own_length = self._place(source, rng)
+                samples = own_track.stems[source].read(own_start, own_length)
+            stems.append(self._vary(samples, rng))
+        return torch.stack(stems)
+
+    def _chances(self, source: str) -> np.ndarray:
+        power = 1 - self.augmentation.balance
+        weights = np.zeros(len(self.tracks))
+        origins: Counter[str] = Counter()
+        for index, track in enumerate(self.tracks):
+            if (stem := track.stems.get(source)) and len(stem.sounding):
+                weights[index] = (
+                    len(stem.sounding) if self.augmentation.skip_silence else stem.n_samples
+                ) ** power
+                origins[track.origin] += weights[index]
+        weights *= [(origins[track.origin] or 1) ** (power - 1) for track in self.tracks]
+        return weights / weights.sum()
+
+    def _place(self, source: str, rng: np.random.Generator) -> tuple[CachedTrack, int, int]:
+        """A track, a first sample, and a length that will be resampled to `n_samples`."""
+        track = self.tracks[rng.choice(len(self.tracks), p=self.chances[source])]
+        stem, length = track.stems[source], self.n_samples
+        if self.augmentation.pitch:
+            length = next_fast_len(round(length * 2 ** (rng.uniform(-1, 1) * self.augmentation.pitch / 12)))
+        if not self.augmentation.skip_silence:
+            return track, int(rng.integers(stem.n_samples)), length
+        return track, int(rng.choice(stem.sounding) - rng.integers(length // 4 + 1)) % stem.n_samples, length
+
+    @staticmethod
+    def _plays_along(stem: Stem, lead: Stem, start: int, length: int) -> bool:
+        """Whether `stem` is as long as `lead`, and sounds for a few blocks of this stretch."""
+        return (
+            stem.n_samples == lead.n_samples
+            and ((stem.sounding - start) % stem.n_samples < length).sum() >= 4
+        )
+
+    def _vary(self, samples: Tensor, rng: np.random.Generator) -> Tensor:
+        options = self.augmentation
+        if options.pitch or options.equalisation:
+            spectrum = torch.fft.rfft(samples)[: self.n_samples // 2 + 1]
+            corners = self.n_samples / 2.0 ** np.arange(EQ_BANDS, 0, -1)
+            gains = 10 ** (rng.uniform(-1, 1, EQ_BANDS) * options.equalisation / 20)
+            curve = torch.from_numpy(np.interp(np.arange(len(spectrum)), corners, gains)).float()
+            samples = torch.fft.irfft(spectrum * curve, self.n_samples)
+        if options.normalise:
+            samples = 0.1 * samples / (samples.std() + 1e-6)
+        return samples * rng.uniform(*options.gain)

@@ -1,0 +1,91 @@
+"""Training batches, drawn on the fly.
+
+A batch is a function of (seed, rank, its number) alone. So ranks, workers and epochs never repeat each
+other, and a resumed run goes on with the batches that it would have had.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from lightning_posm.data.rooms import Room, convolve
+from lightning_posm.data.sampling import StemSampler
+
+
+@dataclass
+class TrainingBatches(Dataset[dict[str, Any]]):
+    sampler: StemSampler
+    batch_size: int
+    simulated: Sequence[Room]
+    measured: Sequence[Room]
+    measured_share: float
+    seed: int
+    rank: int
+
+    def __getitem__(self, number: int) -> dict[str, Any]:
+        """The batch's "examples", and a "seed" for whatever else is random in its step."""
+        rng = np.random.default_rng([self.seed, self.rank, number])
+        return {"seed": int(rng.integers(2**31)), "examples": self.examples(rng)}
+
+    def examples(self, rng: np.random.Generator) -> list[Any]:
+        raise NotImplementedError
+
+    def room(self, rng: np.random.Generator) -> Room:
+        use_measured = self.measured and (not self.simulated or rng.random() < self.measured_share)
+        rooms = self.measured if use_measured else self.simulated
+        return rooms[rng.integers(len(rooms))]
+
+
+@dataclass
+class SingleChannelBatches(TrainingBatches):
+    """For each source, (batch, 2, samples): its mixture with the other instruments, and the source itself."""
+
+    sources: Sequence[str]
+
+    def examples(self, rng: np.random.Generator) -> list[Tensor]:
+        return [
+            torch.stack([self._example(name, rng) for _ in range(self.batch_size)]) for name in self.sources
+        ]
+
+    def _example(self, source: str, rng: np.random.Generator) -> Tensor:
+        options = self.sampler.augmentation
+        first, *others = rng.permutation([name for name in self.sampler.sources if name != source]).tolist()
+        stems = self.sampler.draw(
+            [source, first, *(n for n in others if rng.random() < options.interferers)], rng
+        )
+        parts = torch.stack([stems[0], stems[1:].sum(0)])
+        if rng.random() < options.reverb:
+            parts = convolve(parts, _unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
+        return torch.stack([parts.sum(0), parts[0]])
+
+
+@dataclass
+class RoomBatches(TrainingBatches):
+    """For every group and one of the extra groups: its sources, and their images (batch, sources, mics, samples)."""
+
+    groups: Sequence[Sequence[str]]
+    extra_groups: Sequence[Sequence[str]]
+
+    def examples(self, rng: np.random.Generator) -> list[dict[str, Any]]:
+        extra = [self.extra_groups[rng.integers(len(self.extra_groups))]] if self.extra_groups else []
+        orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
+        return [
+            {
+                "sources": sources,
+                "images": torch.stack([self._images(sources, rng) for _ in range(self.batch_size)]),
+            }
+            for sources in orders
+        ]
+
+    def _images(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
+        return convolve(self.sampler.draw(sources, rng), _unit_gain(self.room(rng).draw(len(sources), rng)))
+
+
+def _unit_gain(responses: Tensor) -> Tensor:
+    """Leave each source's level to its drawn gain, whatever the room and the distance."""
+    return responses / (responses[:, :1].norm(dim=-1, keepdim=True) + 1e-12)

@@ -1,0 +1,1 @@
+"""SDR metrics, the paper's experiment and its report."""

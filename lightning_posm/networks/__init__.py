@@ -1,0 +1,6 @@
+"""DNN_n architectures, and saving and loading their weights."""
+
+from lightning_posm.networks.convolutional import ConvNetwork
+from lightning_posm.networks.fully_connected import FullyConnectedNetwork
+
+__all__ = ["ConvNetwork", "FullyConnectedNetwork"]

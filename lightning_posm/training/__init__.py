@@ -1,0 +1,6 @@
+"""Losses, LightningModules and callbacks."""
+
+from lightning_posm.training.optimizer import Muon
+from lightning_posm.training.stages import FineTuning, ISTraining
+
+__all__ = ["FineTuning", "ISTraining", "Muon"]

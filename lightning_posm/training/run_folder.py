@@ -1,0 +1,111 @@
+"""What a run keeps under `default_root_dir`: its config, metrics.csv and checkpoints."""
+
+import csv
+import io
+import logging
+from collections.abc import Mapping
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import Logger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
+
+from lightning_posm import files
+from lightning_posm.networks import storage
+
+log = logging.getLogger(__name__)
+
+CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
+
+
+def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
+    """best.ckpt and last.ckpt. One callback for both would write the last only when it is the best."""
+    common: dict[str, Any] = {"dirpath": root / CHECKPOINTS, "enable_version_counter": False}
+    return [
+        ModelCheckpoint(
+            filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common
+        ),
+        ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common),
+    ]
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Replaces a checkpoint only once the new one is whole and on its disk, and loads no pickled code."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with files.staged_file(Path(path)) as partial, partial.open("wb") as file:
+            torch.save(checkpoint, file)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return storage.read_checkpoint(Path(path))
+
+
+class RunFolder(Callback):
+    """Saves the config. A new training run first moves its predecessor's files to `earlier-N`."""
+
+    def __init__(self, config: str, resuming: bool) -> None:
+        self.config, self.resuming = config, resuming
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
+            return
+        root, stage = Path(trainer.default_root_dir), getattr(stage, "value", stage)
+        config = root / (CONFIG if stage == "fit" else f"{stage}-{CONFIG}")
+        displaced = [config] if config.exists() and config.read_bytes() != self.config.encode() else []
+        if stage == "fit" and not self.resuming:
+            displaced = [path for path in (config, root / METRICS, root / CHECKPOINTS) if path.exists()]
+        if displaced:
+            earlier = next(path for n in count(1) if not (path := root / f"earlier-{n}").exists())
+            earlier.mkdir()
+            for path in displaced:
+                path.rename(earlier / path.name)
+            log.warning("Moved the earlier %s to %s.", ", ".join(path.name for path in displaced), earlier)
+        files.write_text(config, self.config)
+
+
+class MetricsFile(Logger):
+    """metrics.csv. Lightning's CSVLogger would delete it when a run resumes in the same folder."""
+
+    def __init__(self, root: Path) -> None:
+        super().__init__()
+        self.root = root
+
+    @property
+    def name(self) -> str:
+        return ""
+
+    @property
+    def version(self) -> str:
+        return ""
+
+    @property
+    def save_dir(self) -> str:
+        return str(self.root)
+
+    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
+        """They are in config.yaml."""
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        path, row = self.root / METRICS, {"step": step, **metrics}
+        self.root.mkdir(parents=True, exist_ok=True)
+        with path.open("a+", encoding="utf-8", newline="") as file:
+            file.seek(0)
+            reader = csv.DictReader(file)
+            columns = list(reader.fieldnames or [])
+            if set(row) <= set(columns):
+                csv.DictWriter(file, columns).writerow(row)
+                return
+            rows = [*reader, row]
+        text = io.StringIO()
+        writer = csv.DictWriter(text, list(dict.fromkeys([*columns, *row])), extrasaction="ignore")
+        writer.writeheader()
+        writer.writerows(rows)
+        files.write_text(path, text.getvalue())
