@@ -1,7 +1,9 @@
 """The one place that reads, checks and writes audio files. Audio is float32 (channels, samples)."""
 
+import io
 import os
 import struct
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import zip_longest
@@ -107,6 +109,9 @@ class AudioFile:
 
     def _container_blocks(self) -> Iterator[Tensor]:
         with self._container() as (container, audio):
+            # AAC pads its last frame, and only an MP4 header knows where the sound ends.
+            exact = "mp4" in container.format.name and audio.duration
+            remaining = round(audio.duration * audio.time_base * audio.rate) if exact else sys.maxsize
             for frame in container.decode(audio):
                 require(
                     (frame.sample_rate, frame.layout.nb_channels) == (self.sample_rate, self.n_channels),
@@ -114,6 +119,7 @@ class AudioFile:
                 )
                 samples = frame.to_ndarray()
                 samples = samples if frame.format.is_planar else samples.reshape(-1, self.n_channels).T
+                samples, remaining = samples[:, :remaining], max(0, remaining - frame.samples)
                 zero = 128 if samples.dtype == np.uint8 else 0
                 yield torch.from_numpy(
                     (samples.astype(np.float32) - zero) / _PCM_SCALE.get(samples.dtype.name, 1)
@@ -240,3 +246,10 @@ def write_wav(path: Path, audio: Tensor, sample_rate: int) -> None:
     """Write (samples) or (channels, samples)."""
     with wav_writer(path, sample_rate, *torch.atleast_2d(audio).shape) as append:
         append(audio)
+
+
+def encode_flac(audio: Tensor, sample_rate: int) -> bytes:
+    """Mono samples between -1 and 1 as a 16-bit FLAC file, for a page to play."""
+    buffer = io.BytesIO()
+    soundfile.write(buffer, audio.float().cpu().numpy(), sample_rate, "PCM_16", format="FLAC")
+    return buffer.getvalue()

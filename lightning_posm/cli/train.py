@@ -17,12 +17,14 @@ from lightning_posm.errors import InputError, require
 from lightning_posm.networks import storage
 from lightning_posm.training import run_folder
 from lightning_posm.training.callbacks import PredictionWriter, Throughput
+from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.source_models import SourceModels
 
 _NOISE = (
     ".*does not have many workers",
     ".*exists and is not empty",
     ".*LeafSpec",
+    ".*by the model summary",
     ".*smaller than the logging",
 )
 
@@ -88,7 +90,12 @@ class _CLI(LightningCLI):
         """Add what every run has to the configured loggers, callbacks and plugins."""
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
         text = self._parser(self.subcommand).dump(config, skip_none=False)
-        callbacks = [run_folder.RunFolder(text, bool(config.ckpt_path)), Throughput(), PredictionWriter()]
+        callbacks = [
+            run_folder.RunFolder(text, bool(config.ckpt_path)),
+            Throughput(),
+            Dashboard(),
+            PredictionWriter(),
+        ]
         if given.enable_checkpointing is not False:
             callbacks += run_folder.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(

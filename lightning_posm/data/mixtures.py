@@ -94,3 +94,8 @@ class FixedMixtures(Dataset[Recording]):
         start = min(EXCERPT_START * self.sample_rate, available - length)
         images = convolve(torch.stack([stem.read(start, length) for stem in stems]), case.responses)
         return Recording(track=case.track.name, condition=case.condition, sources=case.sources, images=images)
+
+    def examples(self) -> list[Recording]:
+        """The first mixture of each group."""
+        first = {tuple(case.sources): index for index, case in reversed(list(enumerate(self.cases)))}
+        return [self[index] for index in sorted(first.values())]

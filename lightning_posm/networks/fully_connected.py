@@ -43,7 +43,7 @@ class FullyConnectedNetwork(nn.Module):
     def forward(self, magnitude: Tensor) -> Tensor:
         """(..., bins, frames) -> standard deviations of that shape."""
         inputs, norm = self.inputs(magnitude, slice(None))
-        return (self.blocks(inputs) * norm).mT
+        return (self.blocks(inputs.to(next(self.parameters()).dtype)) * norm).mT
 
     def inputs(self, magnitude: Tensor, frames: slice) -> tuple[Tensor, Tensor]:
         """For each of `frames`, its context divided by the L2 norm (..., frames, inputs), and that norm."""

@@ -1,0 +1,158 @@
+"""The paper's protocol: every method on every fixed mixture."""
+
+import hashlib
+import math
+import time
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_posm import files
+from lightning_posm.data import cache, corpus, rooms
+from lightning_posm.data.mixtures import FixedMixtures, Recording, default_groups
+from lightning_posm.errors import InputError, require
+from lightning_posm.evaluation import metrics, report
+from lightning_posm.evaluation.curves import improvement_by_iteration, in_order
+from lightning_posm.evaluation.methods import Method
+from lightning_posm.evaluation.results import ALL, FILE, Results, write_csv
+from lightning_posm.networks.storage import Model
+from lightning_posm.progress import track_progress
+
+CURVE_STEP = 5
+
+
+def load_mixtures(
+    data: Path,
+    rirs: Path | None,
+    split: str,
+    sources: Sequence[str],
+    groups: Sequence[Sequence[str]] | None = None,
+    sample_rate: int = 8000,
+    n_mics: int | None = None,
+) -> FixedMixtures:
+    """The mixtures of `groups`, by default of every pair of those `sources` that the split has."""
+    tracks = [track for track in corpus.list_tracks(data) if track.split == split]
+    available = sorted({name for track in tracks for name in track.stems})
+    require(tracks, f"{data} has no {split} tracks. Add some, or choose another --split.")
+    groups = groups or default_groups([name for name in sources if name in available], available)
+    require(groups, f"The {split} tracks have {', '.join(available)}: no pair to separate. Give --sources.")
+    for name in (name for group in groups for name in group):
+        require(
+            name in available, f"No {split} track in {data} has {name!r}. Choose from {', '.join(available)}."
+        )
+    folder, size = cache.default_folder(), max(4, n_mics or 0, *map(len, groups))
+    places = (
+        rooms.load_rooms(rirs, sample_rate)
+        if rirs
+        else rooms.simulated_rooms(rooms.VALIDATION_SEEDS, sample_rate, size, folder)
+    )
+    return FixedMixtures(
+        cache.cache_tracks(tracks, sample_rate, folder), groups, places, sample_rate, n_mics=n_mics
+    )
+
+
+@torch.no_grad()
+def run(
+    mixtures: FixedMixtures, model: Model, methods: Sequence[Method], out: Path, overwrite: bool = False
+) -> Results:
+    """Score what `out` doesn't hold yet, then write the tables, the plots and the report."""
+    setup = _fingerprints(mixtures, model)
+    if (out / FILE).exists() and not overwrite:
+        results = Results.resume(out, setup)
+    else:
+        files.refuse_existing(out, [] if overwrite else ["results.csv", "summary.csv", *report.FILES])
+        results = Results(setup)
+
+    done = {(row["mixture"], row["label"]) for row in results.rows}
+    for index in track_progress(range(len(mixtures)), "Separating"):
+        recording = mixtures[index]
+        for method in methods:
+            if (index, method.label) not in done:
+                results.rows += [{"mixture": index, **row} for row in _score(recording, model, method)]
+                results.save(out)
+    write_csv(out / "results.csv", results.rows)
+    write_csv(out / "summary.csv", results.summary())
+
+    shown, examples = _main_methods(methods, results), []
+    for recording in track_progress(mixtures.examples(), "Tracing iterations"):
+        pair, stems = "-".join(recording["sources"]), {}
+        for method in shown:
+            stems[method.label] = _separate(recording, model, method)[0]
+            if not any((curve["pair"], curve["label"]) == (pair, method.label) for curve in results.curves):
+                separator = method.build(model, recording["sources"])
+                points = improvement_by_iteration(
+                    separator.core, separator.stft, recording["images"], CURVE_STEP
+                )
+                results.curves.append(
+                    {"pair": pair, "track": recording["track"], "label": method.label, "points": points}
+                )
+                results.save(out)
+        examples.append((recording, stems))
+    report.write(out, results, examples, model.info.sample_rate)
+    return results
+
+
+def _separate(recording: Recording, model: Model, method: Method) -> tuple[Tensor, float]:
+    separator, images = method.build(model, recording["sources"]), recording["images"]
+    if metrics.is_audible(images[:, 0]).sum() < 2:  # nothing to separate: its rows are counted as silent
+        return images[:, 0] * 0, 0.0
+    start = time.perf_counter()
+    try:
+        stems = separator(images.sum(0), model.info.sample_rate, ref_mic=0)
+    except InputError as error:
+        raise InputError(f"{recording['track']} in {recording['condition']}: {error}") from error
+    seconds = time.perf_counter() - start
+    return in_order(separator.core, stems, images[:, 0]), seconds
+
+
+def _score(recording: Recording, model: Model, method: Method) -> list[dict[str, Any]]:
+    stems, seconds = _separate(recording, model, method)
+    references = recording["images"][:, 0]
+    scores = metrics.score(stems, references)
+    table = torch.stack([scores.sdr, *metrics.sir_and_sar(stems, references), scores.sdri], 1)
+    table[scores.sdri.isnan()] = torch.nan
+    return [
+        {
+            "track": recording["track"],
+            "pair": "-".join(recording["sources"]),
+            "condition": recording["condition"],
+        }
+        | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": source}
+        | {
+            name: None if math.isnan(v) else v
+            for name, v in zip(("sdr", "sir", "sar", "sdri"), values, strict=True)
+        }
+        | {"seconds": seconds}
+        for source, values in zip(recording["sources"], table.tolist(), strict=True)
+    ]
+
+
+def _main_methods(methods: Sequence[Method], results: Results) -> list[Method]:
+    """Those to trace and to listen to: no ablations, and of the sweep only the best alpha."""
+    means = {cell["label"]: cell["sdri"] or 0.0 for cell in results.summary() if cell["pair"] == ALL}
+    best = max((m for m in methods if m.name == "posm"), key=lambda method: means[method.label], default=None)
+    return [method for method in methods if method is best or method.name in ("ilrma", "idlma", "default")]
+
+
+def _fingerprints(mixtures: FixedMixtures, model: Model) -> dict[str, str]:
+    def digest(parts: Iterable[Any]) -> str:
+        state = hashlib.sha256()
+        for part in parts:
+            state.update(part.numpy().tobytes() if isinstance(part, Tensor) else repr(part).encode())
+        return state.hexdigest()[:16]
+
+    cases = mixtures.cases
+    return {
+        "mixtures": digest(
+            (c.track.name, c.sources, [c.track.stems[s].digest for s in c.sources]) for c in cases
+        ),
+        "rooms": digest(
+            (case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in cases
+        ),
+        "networks": digest(
+            weight for network in model.networks.values() for weight in network.state_dict().values()
+        ),
+    }

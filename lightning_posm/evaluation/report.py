@@ -1,0 +1,56 @@
+"""The experiment's report: one HTML file that holds its own pictures and audio."""
+
+import base64
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader
+from torch import Tensor
+
+from lightning_posm import audio, files
+from lightning_posm.data.mixtures import Recording
+from lightning_posm.evaluation import plots
+from lightning_posm.evaluation.results import Results
+
+FILES = ("alpha.png", "iterations.png", "report.html")
+LISTENING_SECONDS = 10
+
+
+def write(
+    out: Path, results: Results, examples: Sequence[tuple[Recording, Mapping[str, Tensor]]], sample_rate: int
+) -> None:
+    """Write `FILES`. Each example is a mixture, and its stems by method."""
+    summary = results.summary()
+    pairs = list(dict.fromkeys(row["pair"] for row in results.rows))
+    figures = plots.against_alpha(summary, pairs), plots.against_iteration(results.curves)
+    for name, figure in zip(FILES, figures, strict=False):
+        with files.staged_file(out / name) as partial:
+            figure.savefig(partial, dpi=110)
+    template = Environment(loader=PackageLoader(__package__, "."), autoescape=True).get_template(
+        "report.html"
+    )
+    page = template.render(
+        cells={(cell["label"], cell["pair"]): cell for cell in summary},
+        labels=list(dict.fromkeys(cell["label"] for cell in summary)),
+        pairs=pairs,
+        n_mixtures=len({row["mixture"] for row in results.rows}),
+        n_tracks=len({row["track"] for row in results.rows}),
+        pictures=[_embedded("image/png", (out / name).read_bytes()) for name in FILES[:2]],
+        examples=[(recording, _players(recording, stems, sample_rate)) for recording, stems in examples],
+    )
+    files.write_text(out / FILES[2], page)
+
+
+def _players(recording: Recording, stems: Mapping[str, Tensor], sample_rate: int) -> dict[str, list[str]]:
+    references = recording["images"][:, 0]
+    rows = {"mixture": references.sum(0, keepdim=True), "reference": references, **stems}
+    rows = {label: signals[:, : LISTENING_SECONDS * sample_rate] for label, signals in rows.items()}
+    gain = 0.95 / (max(float(signals.abs().max()) for signals in rows.values()) + 1e-12)
+    return {
+        label: [_embedded("audio/flac", audio.encode_flac(gain * signal, sample_rate)) for signal in signals]
+        for label, signals in rows.items()
+    }
+
+
+def _embedded(kind: str, content: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(content).decode()}"

@@ -1,0 +1,95 @@
+"""The experiment's results: stored as they come, summarised, and written as CSV. See docs/formats.md."""
+
+import csv
+import io
+import json
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from statistics import fmean, stdev
+from typing import Any
+
+from scipy.stats import t as student
+
+from lightning_posm import files
+from lightning_posm.errors import InputError, require
+
+FORMAT_VERSION = 1
+FILE = "experiment.json"
+ALL = "all"
+
+
+@dataclass
+class Results:
+    setup: dict[str, str]  # fingerprints of what the numbers depend on
+    rows: list[dict[str, Any]] = field(default_factory=list)  # one for each mixture, method and source
+    curves: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def resume(cls, folder: Path, setup: dict[str, str]) -> "Results":
+        """What an earlier run of the same experiment left in `folder`."""
+        path, remedy = folder / FILE, "Use --overwrite, or another --out."
+        try:
+            stored = json.loads(path.read_bytes())
+            require(
+                stored.pop("format_version") == FORMAT_VERSION, f"{path} is from a later release. Upgrade."
+            )
+            results = cls(**stored)
+        except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError) as error:
+            raise InputError(f"{path} is damaged. {remedy}") from error
+        changed = [name for name in setup if results.setup.get(name) != setup[name]]
+        require(not changed, f"{folder} holds results for other {' and '.join(changed)}. {remedy}")
+        return results
+
+    def save(self, folder: Path) -> None:
+        files.write_text(folder / FILE, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
+
+    def summary(self) -> list[dict[str, Any]]:
+        """Mean SDR improvement of each method, overall and by pair, with a 95% interval.
+
+        Mixtures of one track are not independent, so the interval is Student's t over the tracks' means.
+        """
+        cells: dict[tuple[str, str], list[dict[str, Any]]] = defaultdict(list)
+        for row in self.rows:
+            for pair in (ALL, row["pair"]):
+                cells[row["label"], pair].append(row)
+        summary = []
+        for (label, pair), rows in cells.items():
+            by_track = defaultdict(list)
+            for row in rows:
+                if row["sdri"] is not None:
+                    by_track[row["track"]].append(row["sdri"])
+            values = [value for track in by_track.values() for value in track]
+            mean, means = fmean(values) if values else None, [fmean(track) for track in by_track.values()]
+            low = high = None
+            if mean is not None and len(means) > 1:
+                margin = float(student.ppf(0.975, len(means) - 1)) * stdev(means) / math.sqrt(len(means))
+                low, high = mean - margin, mean + margin
+            summary.append(
+                {"label": label, "method": rows[0]["method"], "alpha": rows[0]["alpha"], "pair": pair}
+                | {
+                    "sdri": mean,
+                    "low": low,
+                    "high": high,
+                    "scored": len(values),
+                    "silent": len(rows) - len(values),
+                }
+                | {"seconds": fmean(row["seconds"] for row in rows)}
+            )
+        return summary
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(rows[0])
+    writer.writerows([_cell(value) for value in row.values()] for row in rows)
+    files.write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{value}"  # a spreadsheet would run it as a formula
+    return f"{value:.6g}" if isinstance(value, float) else value
