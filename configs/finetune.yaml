@@ -5,8 +5,8 @@ model:
   init_args:
     sources: [vocals, bass, drums]
     weights: runs/pretrain/checkpoints/last.ckpt
-    n_outer: [2, 5]
-    backprop_outer: 2
+    n_outer: [3, 6]
+    backprop_outer: 3
     delta: 1.0e-6
     optimizer:
       class_path: lightning_posm.training.Muon
@@ -15,14 +15,14 @@ model:
     decay_share: 0.6
     separation:
       alpha: 0.5
-      n_outer: 6
-      n_inner: 5
-      epsilon: 3.0e-4
+      n_outer: 7
+      n_inner: 4
+      epsilon: 1.0e-3
       nmf_warmup: 2
       consistency: true
       unscaled_nmf: true
       context: true
-      post_filter: 0.1
+      wiener_refit: 0.1
 data:
   # Each step has one mixture of every pair, and one of these. `other` has no network, like `rest`.
   extra_groups: [[bass, drums], [bass, drums], [vocals, other], [drums, other], [bass, other], [vocals, bass, drums]]
@@ -41,7 +41,7 @@ data:
     same_track: 0.6
 trainer:
   default_root_dir: runs/finetune
-  max_epochs: 24
+  max_epochs: 15
   check_val_every_n_epoch: 3
   precision: bf16-mixed
   gradient_clip_val: 3

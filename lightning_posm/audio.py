@@ -18,10 +18,11 @@ from torch import Tensor
 from lightning_posm.errors import InputError, require
 
 BLOCK = 1 << 17
-SUFFIXES = frozenset(
-    ".wav .wave .bwf .rf64 .w64 .flac .aif .aiff .aifc .caf .ogg .oga .opus .mp3 .m4a .aac .wma "
-    ".mp4 .m4v .mov .mkv .mka .webm .avi .mts".split()
-)
+SUFFIXES = (
+    ".wav .wave .bwf .rf64 .w64 .flac .aif .aiff .aifc .caf .ogg .oga .opus .mp3 .m4a .aac .wma .mp4 .m4v .mov "
+    ".mkv .mka .webm .avi .mts"
+).split()
+
 _WAV_LIMIT = 2**32 - 2**16  # bytes
 _PCM_SCALE = {"uint8": 2**7, "int16": 2**15, "int32": 2**31, "int64": 2**63}
 
@@ -64,11 +65,7 @@ class AudioFile:
     def _open_with_soundfile(self) -> bool:
         try:
             with self._soundfile() as file:
-                self.sample_rate, self.n_channels, self.n_samples = (
-                    file.samplerate,
-                    file.channels,
-                    file.frames,
-                )
+                self.sample_rate, self.n_channels, self.n_samples = (file.samplerate, file.channels, file.frames)
                 # libsndfile loses MP3's bit reservoir between reads, and can't read a stream of unknown length.
                 return file.format != "MP3" and 0 < file.frames < 2**62
         except InputError:
@@ -97,12 +94,8 @@ class AudioFile:
         with self.path.open("rb") as named, os.fdopen(os.dup(named.fileno()), "rb") as handle:
             try:
                 with av.open(handle, "r", container_options=options, metadata_errors="ignore") as container:
-                    streams = [
-                        s for s in container.streams.audio if s.codec_context and s.rate and s.channels
-                    ]
-                    require(
-                        len(streams) > self._stream, f"{self.path}: no audio track. Give a file with sound."
-                    )
+                    streams = [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
+                    require(len(streams) > self._stream, f"{self.path}: no audio track. Give a file with sound.")
                     yield container, streams[self._stream]
             except (av.FFmpegError, OSError) as error:
                 raise self._unreadable(error.strerror) from error
@@ -121,9 +114,7 @@ class AudioFile:
                 samples = samples if frame.format.is_planar else samples.reshape(-1, self.n_channels).T
                 samples, remaining = samples[:, :remaining], max(0, remaining - frame.samples)
                 zero = 128 if samples.dtype == np.uint8 else 0
-                yield torch.from_numpy(
-                    (samples.astype(np.float32) - zero) / _PCM_SCALE.get(samples.dtype.name, 1)
-                )
+                yield torch.from_numpy((samples.astype(np.float32) - zero) / _PCM_SCALE.get(samples.dtype.name, 1))
 
     def _unreadable(self, reason: str | None) -> InputError:
         reason = (reason or "unknown format").rstrip(".")
@@ -153,12 +144,8 @@ class MicrophoneFiles:
     def blocks(self) -> Iterator[Tensor]:
         """As `AudioFile.blocks`. A file that ends early is followed by silence."""
         for blocks in zip_longest(*(file.blocks() for file in self._files)):
-            joined = torch.zeros(
-                self.n_channels, max(block.shape[-1] for block in blocks if block is not None)
-            )
-            for rows, block in zip(
-                joined.split([file.n_channels for file in self._files]), blocks, strict=True
-            ):
+            joined = torch.zeros(self.n_channels, max(block.shape[-1] for block in blocks if block is not None))
+            for rows, block in zip(joined.split([file.n_channels for file in self._files]), blocks, strict=True):
                 if block is not None:
                     rows[:, : block.shape[-1]] = block
             yield joined
@@ -233,9 +220,7 @@ def wav_writer(path: Path, sample_rate: int, n_channels: int, n_samples: int) ->
     try:
         with (
             path.open("wb") as handle,
-            soundfile.SoundFile(
-                handle.fileno(), "w", sample_rate, n_channels, "FLOAT", None, container, False
-            ) as file,
+            soundfile.SoundFile(handle.fileno(), "w", sample_rate, n_channels, "FLOAT", None, container, False) as file,
         ):
             yield append
     except (soundfile.LibsndfileError, AssertionError) as error:  # soundfile asserts that a write was whole

@@ -7,7 +7,6 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from lightning_posm.audio import BLOCK, reblock
 from lightning_posm.errors import InputError, require
@@ -68,38 +67,30 @@ class Usable:
             yield (block[self.channels] - self.offset.to(block)) / self.level
 
     def excerpt(self, seconds: float) -> Tensor:
-        """All of the recording if it is no longer than `seconds`, or else stretches from all over it."""
-        rate = self.recording.sample_rate
-        if self.n_samples <= seconds * rate:
-            return next(self.blocks(self.n_samples))
-        tick = rate // TICKS_PER_SECOND
-        sounding = (self.loudness > SILENT * self.loudness.max()).double()
-        filled = pad(sounding, (0, -len(sounding) % STRETCH_TICKS)).view(-1, STRETCH_TICKS).mean(1)
-        candidates = (filled >= filled.max() / 2).nonzero()[:, 0].tolist()
-        count = min(len(candidates), int(seconds * TICKS_PER_SECOND / STRETCH_TICKS))
-        chosen = {candidates[(2 * k + 1) * len(candidates) // (2 * count)] for k in range(count)}
-        blocks = enumerate(self.blocks(STRETCH_TICKS * tick))
-        return torch.cat([_faded(block, tick) for index, block in blocks if index in chosen], -1)
+        """Up to `seconds` of sound without its digital silences: all of it, or else stretches from all over it."""
+        tick = self.recording.sample_rate // TICKS_PER_SECOND
+        sounding = (self.loudness > SILENT * self.loudness.max()).nonzero()[:, 0].tolist()
+        n_stretches = int(seconds * TICKS_PER_SECOND / STRETCH_TICKS)
+        if len(sounding) <= seconds * TICKS_PER_SECOND:
+            stretches = [sounding]
+        else:
+            starts = (k * (len(sounding) - STRETCH_TICKS) // (n_stretches - 1) for k in range(n_stretches))
+            stretches = [sounding[start : start + STRETCH_TICKS] for start in starts]
+        wanted = {index for stretch in stretches for index in stretch}
+        ticks = {index: block for index, block in enumerate(self.blocks(tick)) if index in wanted}
+        parts = [torch.cat([ticks[index] for index in stretch], -1) for stretch in stretches]
+        return parts[0] if len(parts) == 1 else torch.cat([_faded(part, tick) for part in parts], -1)
 
 
-def survey(
-    recording: Recording, n_sources: int, channels: Sequence[int] | None, ref_mic: int | None
-) -> Usable:
+def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None, ref_mic: int | None) -> Usable:
     """Read the recording once. Refuse it if it can't be separated, and leave out channels that are of no use."""
     channels = list(range(recording.n_channels) if channels is None else channels)
     _check_header(recording, n_sources, channels, ref_mic)
     n_samples, mean, covariance, loudness = _statistics(recording, channels)
     power = covariance.diagonal()
-    require(
-        power.max() > 1e-13 * mean.square().max(), "The recording is silent. Check the file and the recorder."
-    )
-    seconds = min(
-        n_samples / recording.sample_rate, (loudness > SILENT * loudness.max()).sum() / TICKS_PER_SECOND
-    )
-    require(
-        seconds >= MIN_SECONDS,
-        f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.",
-    )
+    require(power.max() > 1e-13 * mean.square().max(), "The recording is silent. Check the file and the recorder.")
+    seconds = min(n_samples / recording.sample_rate, (loudness > SILENT * loudness.max()).sum() / TICKS_PER_SECOND)
+    require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
 
     kept = _usable_channels(covariance, channels, n_sources, ref_mic)
     has_offset = bool((mean.square() > OFFSET * power)[kept].any())
@@ -108,45 +99,29 @@ def survey(
     used = [channels[index] for index in kept]
     reference = 0 if ref_mic is None else used.index(ref_mic)
     return Usable(
-        recording,
-        used,
-        reference,
-        n_samples,
-        mean[kept, None] * has_offset,
-        float(power.max().sqrt()),
-        loudness,
+        recording, used, reference, n_samples, mean[kept, None] * has_offset, float(power.max().sqrt()), loudness
     )
 
 
 def _check_header(recording: Recording, n_sources: int, channels: list[int], ref_mic: int | None) -> None:
     n_channels, rate = recording.n_channels, recording.sample_rate
+    require(n_channels <= MAX_CHANNELS, f"{n_channels} channels are over the limit of {MAX_CHANNELS}. Export fewer.")
     require(
-        n_channels <= MAX_CHANNELS,
-        f"{n_channels} channels are over the limit of {MAX_CHANNELS}. Export fewer.",
-    )
-    require(
-        MIN_RATE <= rate <= MAX_RATE,
-        f"A sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE}. Resample it.",
+        MIN_RATE <= rate <= MAX_RATE, f"A sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE}. Resample it."
     )
     _check_duration(recording.n_samples, rate)
     require(n_channels > 1, f"The recording is mono. {_NEEDS}")
     for channel in channels:
-        require(
-            0 <= channel < n_channels, f"There is no channel {channel}. Choose from 0 to {n_channels - 1}."
-        )
+        require(0 <= channel < n_channels, f"There is no channel {channel}. Choose from 0 to {n_channels - 1}.")
         require(channels.count(channel) == 1, f"Channel {channel} is chosen twice. Choose each once.")
     require(
-        ref_mic is None or ref_mic in channels,
-        f"The reference microphone {ref_mic} is not in channels {channels}.",
+        ref_mic is None or ref_mic in channels, f"The reference microphone {ref_mic} is not in channels {channels}."
     )
     require(len(channels) >= n_sources, f"{n_sources} sources, but only {len(channels)} channels. {_NEEDS}")
 
 
 def _check_duration(n_samples: int, rate: int) -> None:
-    require(
-        n_samples <= MAX_HOURS * 3600 * rate,
-        f"The recording is over the limit of {MAX_HOURS} hours. Split it.",
-    )
+    require(n_samples <= MAX_HOURS * 3600 * rate, f"The recording is over the limit of {MAX_HOURS} hours. Split it.")
 
 
 def _statistics(recording: Recording, channels: list[int]) -> tuple[int, Tensor, Tensor, Tensor]:
@@ -157,10 +132,7 @@ def _statistics(recording: Recording, channels: list[int]) -> tuple[int, Tensor,
         samples = block.detach()[channels].cpu().double()
         require(samples.isfinite().all(), "Some samples are NaN or infinite. Export the recording again.")
         if not n_samples:
-            total, products = (
-                samples.new_zeros(len(channels)),
-                samples.new_zeros(len(channels), len(channels)),
-            )
+            total, products = (samples.new_zeros(len(channels)), samples.new_zeros(len(channels), len(channels)))
         n_samples += samples.shape[-1]
         _check_duration(n_samples, recording.sample_rate)
         total += samples.sum(-1)
@@ -171,9 +143,7 @@ def _statistics(recording: Recording, channels: list[int]) -> tuple[int, Tensor,
     return n_samples, mean, products / n_samples - mean.outer(mean), mean.new_tensor(loudness)
 
 
-def _usable_channels(
-    covariance: Tensor, channels: list[int], n_sources: int, ref_mic: int | None
-) -> list[int]:
+def _usable_channels(covariance: Tensor, channels: list[int], n_sources: int, ref_mic: int | None) -> list[int]:
     """Positions in `channels` of those to use. Of two twins, the reference or else the first stays."""
     power = covariance.diagonal()
     alike = covariance.square() > (1 - DUPLICATE) * power.outer(power)
@@ -181,14 +151,10 @@ def _usable_channels(
     faults = []
     for index in sorted(range(len(channels)), key=lambda index: channels[index] != ref_mic):
         if power[index] < DEAD * power.max():
-            require(
-                channels[index] != ref_mic, f"The reference microphone {ref_mic} is silent. Choose another."
-            )
+            require(channels[index] != ref_mic, f"The reference microphone {ref_mic} is silent. Choose another.")
             faults.append(f"channel {channels[index]} is silent (dead)")
         elif twins := [other for other in kept if alike[index, other]]:
-            faults.append(
-                f"channel {channels[index]} is identical to channel {channels[twins[0]]} (a duplicate)"
-            )
+            faults.append(f"channel {channels[index]} is identical to channel {channels[twins[0]]} (a duplicate)")
         else:
             kept.append(index)
     if len(kept) < n_sources:

@@ -11,26 +11,19 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from lightning_posm.bss import STFT, PoSMIDLMA, bandwidth
+from lightning_posm.bss import STFT, Iteration, PoSMIDLMA, refit
 from lightning_posm.errors import require
 from lightning_posm.networks import storage
-from lightning_posm.recording import (
-    MAX_CHANNELS,
-    MAX_USED_CHANNELS,
-    SILENT,
-    Recording,
-    Usable,
-    Waveform,
-    survey,
-)
+from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, SILENT, Recording, Usable, Waveform, survey
 
 FIT_SECONDS = 120  # the filters don't change over time, so this much of a recording decides them
 FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
 BLOCK_FRAMES, MARGIN_FRAMES = 160, 12  # stems are rendered in blocks, with context on either side
 
-BLIND: dict[str, Any] = {"n_bases": 20, "unscaled_nmf": True}
-BLIND_STFT = STFT()
+BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True}
+BLIND_STFT = STFT(4096, 1024, "hann")
 REST_EFFORT = 1
+UPPER_ALPHA = 0.5
 
 
 class Separator(nn.Module):
@@ -40,20 +33,17 @@ class Separator(nn.Module):
         core: The separator of spectrograms. Its `stft` is the paper's unless it says otherwise.
         sources: The stems' names, in order.
         sample_rate: The rate that the core's networks and STFT are meant for.
+        long_window: Fit the filters once more, to the core's stems, with a window twice as long.
     """
 
-    def __init__(self, core: PoSMIDLMA, sources: Sequence[str], sample_rate: int = 8000) -> None:
+    def __init__(
+        self, core: PoSMIDLMA, sources: Sequence[str], sample_rate: int = 8000, long_window: bool = False
+    ) -> None:
         super().__init__()
-        require(
-            len(sources) == len(core.networks),
-            f"{len(core.networks)} sources need as many names, not {sources}.",
-        )
-        require(
-            len(sources) <= MAX_USED_CHANNELS,
-            f"{len(sources)} sources are over the limit of {MAX_USED_CHANNELS}.",
-        )
+        require(len(sources) == len(core.networks), f"{len(core.networks)} sources need as many names, not {sources}.")
+        require(len(sources) <= MAX_USED_CHANNELS, f"{len(sources)} sources are over the limit of {MAX_USED_CHANNELS}.")
         self.core, self.sources, self.sample_rate = core, list(sources), sample_rate
-        self.stft = core.stft or STFT()
+        self.stft, self.long_window = core.stft or STFT(), long_window
 
     @classmethod
     def pretrained(
@@ -69,19 +59,13 @@ class Separator(nn.Module):
             sources: What plays, such as ["vocals", "bass"]. "rest" is anything else, modelled by NMF.
             method: "idlma" leaves out the NMF beside each network.
             model: An exported folder or a checkpoint. By default, the bundled networks.
-            settings: Fields of `Settings`, in place of those that the model was validated with.
+            settings: Fields of `Settings`, in place of those that the model was validated with, or
+                `long_window`, which is on for models that use `wiener_refit`.
         """
-        require(
-            method in ("posm", "idlma"),
-            f"method must be posm or idlma, not {method!r}. ILRMA is Separator.blind.",
-        )
+        require(method in ("posm", "idlma"), f"method must be posm or idlma, not {method!r}. ILRMA is Separator.blind.")
         names = storage.source_names(sources)
-        require(
-            len(names) >= 2, f"Name 2 or more sources. For one and all else, add {storage.REST}: vocals,rest."
-        )
-        loaded = storage.load_model(
-            Path(model or storage.BUNDLED), [name for name in names if name != storage.REST]
-        )
+        require(len(names) >= 2, f"Name 2 or more sources. For one and all else, add {storage.REST}: vocals,rest.")
+        loaded = storage.load_model(Path(model or storage.BUNDLED), [name for name in names if name != storage.REST])
         return cls.from_model(loaded, names, **({"alpha": 0.0} if method == "idlma" else {}) | settings)
 
     @classmethod
@@ -90,8 +74,9 @@ class Separator(nn.Module):
         networks, defaults = [model.networks.get(name) for name in sources], asdict(model.info.separation)
         if None in networks:
             defaults["n_inner"] *= REST_EFFORT
+        long_window = settings.pop("long_window", bool(model.info.separation.wiener_refit))
         core = PoSMIDLMA(networks, stft=model.info.stft, **defaults | settings)
-        return cls(core, sources, model.info.sample_rate).requires_grad_(False).eval()
+        return cls(core, sources, model.info.sample_rate, long_window).requires_grad_(False).eval()
 
     @classmethod
     def blind(cls, n_sources: int = 2, **settings: Any) -> "Separator":
@@ -119,14 +104,9 @@ class Separator(nn.Module):
         waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
         stems = []
         for item in waveform.reshape(-1, *waveform.shape[-2:]):  # each has its own dead channels and silences
-            blocks = self.stream(
-                Waveform(item, int(sample_rate)), channels=channels, ref_mic=ref_mic, images=images
-            )
+            blocks = self.stream(Waveform(item, int(sample_rate)), channels=channels, ref_mic=ref_mic, images=images)
             stems.append(torch.cat(list(blocks), -1))
-        require(
-            len({item.shape for item in stems}) == 1,
-            "The items differ in usable channels. Separate each alone.",
-        )
+        require(len({item.shape for item in stems}) == 1, "The items differ in usable channels. Separate each alone.")
         return torch.stack(stems).reshape(*waveform.shape[:-2], *stems[0].shape)
 
     def stream(
@@ -142,52 +122,63 @@ class Separator(nn.Module):
         """As `forward`, in blocks of time and bounded memory. The recording is read three times."""
         ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
         usable = survey(recording, len(self.sources), channels, ref_mic)
-        stft = bandwidth.stretch(self.stft, recording.sample_rate / self.sample_rate)
+        ratio = recording.sample_rate / self.sample_rate
+        stft, filter_stft = refit.at_rate(self.stft, ratio), refit.at_rate(self._filter_stft(), ratio)
         seconds = min(FIT_SECONDS, FIT_SAMPLES / (len(usable.channels) * recording.sample_rate))
         mics = list(range(len(usable.channels))) if images else [usable.ref_mic]
         progress(0.1)
-        demixing = self._fit(stft(usable.excerpt(seconds).to(device)), usable.ref_mic, mics)
+        fits = self._fit(usable.excerpt(seconds).to(device), stft, filter_stft, usable.ref_mic)
+        demixing = torch.cat([torch.stack([fit.demixing(mic) for mic in mics]) for fit in fits], 1)
         done = 0
         for block, kept in _with_margins(usable, stft.hop_length):
-            stems = self._render(stft(block.to(device)), demixing, mics.index(usable.ref_mic))
-            stems = stft.inverse(stems, block.shape[-1])[..., kept] * usable.level
+            stems = _demix(block.to(device), demixing[:, : filter_stft.n_bins], filter_stft)
+            stems = self._post_filter(stems, stft, mics.index(usable.ref_mic))[..., kept] * usable.level
             done += stems.shape[-1]
             progress(0.3 + 0.7 * done / usable.n_samples)
             yield stems.transpose(0, 1) if images else stems[0]
 
-    def _fit(self, spectrogram: Tensor, ref_mic: int, mics: list[int]) -> Tensor:
-        """(mics, bins, frames) -> for each of `mics`, demixing matrices (bins, sources, mics)."""
-        core = PoSMIDLMA(
-            list(self.core.networks), stft=self.stft, **asdict(self.core.settings) | {"ref_mic": ref_mic}
-        )
-        own_band, *upper_bands = spectrogram[..., _sounding(spectrogram)].split(self.stft.n_bins, -2)
-        fits = [core.fit(self._as_own_band(own_band))]
-        if upper_bands:
-            envelope = bandwidth.envelopes(core.post_filter(fits[0].stems()))
-        bands = chain(fits, (bandwidth.fit_upper_band(band, envelope, ref_mic) for band in upper_bands))
-        demixing = torch.cat([torch.stack([fit.demixing(mic) for mic in mics]) for fit in bands], 1)
-        return demixing[:, : spectrogram.shape[-2]]
+    def _filter_stft(self) -> STFT:
+        return refit.lengthened(self.stft) if self.long_window else self.stft
 
-    def _render(self, spectrogram: Tensor, demixing: Tensor, reference: int) -> Tensor:
-        """(mics, bins, frames) -> (microphones of `demixing`, sources, bins, frames)."""
-        x = spectrogram.transpose(0, 1).to(demixing.dtype, memory_format=torch.contiguous_format)
-        stems = torch.stack([(matrices @ x).to(spectrogram.dtype).transpose(0, 1) for matrices in demixing])
-        frames = _sounding(spectrogram)
-        if self.core.settings.post_filter and len(frames) > 1:
-            own_band = self._as_own_band(stems[..., frames])
+    def _fit(self, waveform: Tensor, stft: STFT, filter_stft: STFT, ref_mic: int) -> Iterator[Iteration]:
+        """The separation of the networks' band and of each band above it, in `filter_stft`."""
+        settings, n_bins = asdict(self.core.settings) | {"ref_mic": ref_mic}, self._filter_stft().n_bins
+        core = PoSMIDLMA(list(self.core.networks), stft=self.stft, **settings)
+        fit = core.fit(_with_bins(stft(waveform), self.stft.n_bins))
+        stems = fit.stems() if fit.guide is None else fit.guide[0]
+        own_band, *upper_bands = filter_stft(waveform).split(n_bins, -2)
+        if self.long_window:
+            deviation = self._filter_stft()(self.stft.inverse(stems)).abs()
+            fit = refit.fit_given(_with_bins(own_band, n_bins), deviation, self.core.settings.alpha, ref_mic)
+        yield fit
+        for band in upper_bands:
+            yield refit.fit_given(band, refit.deviation_above(band, refit.envelopes(stems)), UPPER_ALPHA, ref_mic)
+
+    def _post_filter(self, stems: Tensor, stft: STFT, reference: int) -> Tensor:
+        """Filter the networks' band of waveforms (mics, sources, samples) by what `reference` heard."""
+        if not self.core.settings.post_filter:
+            return stems
+        spectrogram = stft(stems)
+        # Digital silence would skew the networks' idea of the level.
+        power = torch.view_as_real(spectrogram[reference].detach()).square().sum((0, 1, 3))
+        if len(frames := (power > SILENT * power.max()).nonzero()[:, 0]) > 1:
+            own_band = _with_bins(spectrogram[..., : self.stft.n_bins, frames], self.stft.n_bins)
             filtered = self.core.post_filter(own_band[reference], own_band)
-            stems[..., : self.stft.n_bins, frames] = filtered[..., : stems.shape[-2], :]
-        return stems
-
-    def _as_own_band(self, spectrogram: Tensor) -> Tensor:
-        """Cut to the networks' bins, or filled up to them with silence if the rate is below theirs."""
-        return pad(spectrogram, (0, 0, 0, self.stft.n_bins - spectrogram.shape[-2]))
+            spectrogram[..., : self.stft.n_bins, frames] = filtered[..., : stft.n_bins, :]
+        return stft.inverse(spectrogram, stems.shape[-1])
 
 
-def _sounding(spectrogram: Tensor) -> Tensor:
-    """The frames that aren't digital silence, which would skew the networks' idea of the level."""
-    power = torch.view_as_real(spectrogram.detach()).square().sum((0, 1, 3))
-    return (power > SILENT * power.max()).nonzero()[:, 0]
+def _with_bins(spectrogram: Tensor, n_bins: int) -> Tensor:
+    """Cut to `n_bins`, or filled up with silence if the recording's rate is below the networks'."""
+    return pad(spectrogram, (0, 0, 0, n_bins - spectrogram.shape[-2]))
+
+
+def _demix(waveform: Tensor, demixing: Tensor, stft: STFT) -> Tensor:
+    """(mics, samples) -> (sets, sources, samples), by sets of matrices (bins, sources, mics)."""
+    spectrogram = stft(waveform)
+    x = spectrogram.transpose(0, 1).to(demixing.dtype, memory_format=torch.contiguous_format)
+    stems = ((matrices @ x).to(spectrogram.dtype).transpose(0, 1) for matrices in demixing)
+    return torch.stack([stft.inverse(each, waveform.shape[-1]) for each in stems])
 
 
 def _with_margins(usable: Usable, hop: int) -> Iterator[tuple[Tensor, slice]]:
@@ -199,31 +190,18 @@ def _with_margins(usable: Usable, hop: int) -> Iterator[tuple[Tensor, slice]]:
         assert block is not None
         parts = before, block, None if following is None else following[:, :margin]
         start = 0 if before is None else before.shape[-1]
-        yield (
-            torch.cat([part for part in parts if part is not None], -1),
-            slice(start, start + block.shape[-1]),
-        )
+        yield (torch.cat([part for part in parts if part is not None], -1), slice(start, start + block.shape[-1]))
         before = block[:, -margin:]
 
 
 def _check_tensor(waveform: Tensor, sample_rate: int) -> None:
-    require(
-        isinstance(waveform, Tensor),
-        f"Expected a tensor, not {type(waveform).__name__}. Use torch.as_tensor.",
-    )
+    require(isinstance(waveform, Tensor), f"Expected a tensor, not {type(waveform).__name__}. Use torch.as_tensor.")
     shape = tuple(waveform.shape)
-    require(
-        waveform.is_floating_point(),
-        f"Expected real floating-point samples, not {waveform.dtype}. Convert them.",
-    )
-    require(
-        waveform.ndim >= 2, f"Shape {shape} is mono. Give (..., mics, samples), with 2 or more microphones."
-    )
+    require(waveform.is_floating_point(), f"Expected real floating-point samples, not {waveform.dtype}. Convert them.")
+    require(waveform.ndim >= 2, f"Shape {shape} is mono. Give (..., mics, samples), with 2 or more microphones.")
     require(waveform.numel(), f"Shape {shape} is empty. Give (..., mics, samples).")
     require(
         not shape[-2] > MAX_CHANNELS >= shape[-1],
         f"Shape {shape} has its axes swapped. Transpose it to (..., mics, samples).",
     )
-    require(
-        float(sample_rate).is_integer(), f"The sample rate must be a whole number of Hz, not {sample_rate}."
-    )
+    require(float(sample_rate).is_integer(), f"The sample rate must be a whole number of Hz, not {sample_rate}.")

@@ -28,9 +28,7 @@ class State(NamedTuple):
 
     def precision(self) -> Tensor:
         """1 / r."""
-        return source_model.product_precision(
-            self.nmf.precision if self.nmf else None, self.network_precision
-        )
+        return source_model.product_precision(self.nmf.precision if self.nmf else None, self.network_precision)
 
     def detach(self) -> "State":
         """The demixer and the NMF, without their history."""
@@ -63,6 +61,7 @@ class Iteration:
     batch_shape: torch.Size
     n_sources: int
     ref_mic: int
+    guide: Tensor | None  # (batch, sources, bins, frames): the Wiener-filtered stems of `wiener_refit`, once made
 
     def stems(self) -> Tensor:
         """(..., sources, bins, frames), projected back, before any post-filter."""
@@ -70,9 +69,7 @@ class Iteration:
 
     def demixing(self, mic: int | None = None) -> Tensor:
         """Matrices (..., bins, sources, mics) in complex128 that turn x into the stems as `mic` heard them."""
-        return self._unflatten(
-            spatial.unwhiten(self.mixture, self._filters(self.ref_mic if mic is None else mic))
-        )
+        return self._unflatten(spatial.unwhiten(self.mixture, self._filters(self.ref_mic if mic is None else mic)))
 
     def cost(self) -> Tensor:
         """The negative log-likelihood that the updates lower, (...)."""
@@ -88,9 +85,7 @@ class Iteration:
             "nmf": self.state.nmf.precision if self.state.nmf else None,
             "product": self.state.precision(),
         }
-        return {
-            name: self._unflatten(self.mixture.power / p) for name, p in precisions.items() if p is not None
-        }
+        return {name: self._unflatten(self.mixture.power / p) for name, p in precisions.items() if p is not None}
 
     def _filters(self, mic: int) -> Tensor:
         return spatial.project_back(self.mixture, self.state.demixer, self.n_sources, mic)
@@ -129,18 +124,14 @@ class PoSMIDLMA(nn.Module):
         self.settings = Settings(alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, **extensions)
         self.stft = stft
 
-    def forward(
-        self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None
-    ) -> Tensor:
+    def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
         """Complex (..., mics, bins, frames) -> stems (..., sources, bins, frames) that sum to `ref_mic`.
 
         `basis` (..., sources, bins, K) and `activation` (..., sources, K, frames) replace the random start.
         """
         return self.post_filter(self.fit(spectrogram, basis, activation).stems())
 
-    def fit(
-        self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None
-    ) -> Iteration:
+    def fit(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Iteration:
         """The last item of `iterate`."""
         return deque(self.iterate(spectrogram, basis, activation), maxlen=1).pop()
 
@@ -156,26 +147,32 @@ class PoSMIDLMA(nn.Module):
         state, filters = State(demixer), demixer.demixing[:, :n_sources]  # W = identity, Y = X
         update = _compiled_update() if settings.compiled else update_with_nmf
         n_detached = settings.n_outer - (settings.backprop_outer or settings.n_outer)
+        guide = None
 
         for outer in range(settings.n_outer):
             if 0 < outer <= n_detached:  # drop the graph so far
                 state, filters = state.detach(), filters.detach()
-            network_precision = self._network_precision(mixture, state if outer else None, x)
+            network_precision = None
+            if any(self._uses_network()):
+                stems = self._current_stems(mixture, state) if outer else x[:, :n_sources]
+                deviation = self._deviations(stems, settings.context and outer > 0)
+                if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
+                    guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_refit))
+                    deviation = guide.abs()
+                network_precision = self._network_precision(mixture, deviation)
             state = State(state.demixer, self._weigh_nmf(state.nmf or start, outer), network_precision)
             if state.nmf is None:  # IDLMA: r, and so U, stays as it is until the next network update
                 inverse_covariance = spatial.inverse_covariances(mixture, state.precision())
             for _ in range(settings.n_inner):
                 if state.nmf is None:
-                    state = state._replace(
-                        demixer=spatial.iterative_projection(state.demixer, inverse_covariance)
-                    )
+                    state = state._replace(demixer=spatial.iterative_projection(state.demixer, inverse_covariance))
                 else:
                     state = update(mixture, state, filters)
                 if settings.unscaled_nmf:
                     filters = state.demixer.demixing[:, :n_sources]
                 else:
                     filters = spatial.project_back(mixture, state.demixer, n_sources, settings.ref_mic)
-                yield Iteration(mixture, state, spectrogram.shape[:-3], n_sources, settings.ref_mic)
+                yield Iteration(mixture, state, spectrogram.shape[:-3], n_sources, settings.ref_mic, guide)
 
     def post_filter(self, stems: Tensor, images: Tensor | None = None) -> Tensor:
         """Apply the Wiener post-filter, if it is on, to `stems` (..., sources, bins, frames).
@@ -185,46 +182,41 @@ class PoSMIDLMA(nn.Module):
         target = stems if images is None else images
         if not self.settings.post_filter:
             return target
-        deviation = self._deviations(stems, self.settings.context)
-        peak = deviation.detach().amax((-3, -2, -1), keepdim=True) + source_model.TINY
-        return source_model.wiener_filter(target, (deviation / peak).square(), self.settings.post_filter)
+        deviation = self._deviations(self._consistent(stems), self.settings.context)
+        return source_model.wiener_filter(target, deviation, self.settings.post_filter)
+
+    def _consistent(self, stems: Tensor) -> Tensor:
+        if not self.settings.consistency:
+            return stems
+        n_fft = 2 * (stems.shape[-2] - 1)
+        return (self.stft or STFT(n_fft, n_fft // 2)).make_consistent(stems)
 
     def _uses_network(self) -> list[bool]:
         return [network is not None and self.settings.network_weight > 0 for network in self.networks]
 
-    def _deviations(self, stems: Tensor, context: bool, consistent: bool = False) -> Tensor:
+    def _deviations(self, stems: Tensor, context: bool) -> Tensor:
         """sigma_n = DNN_n(|Y_n|), or |Y_n| itself for a source without a network."""
-        if self.settings.consistency and not consistent:
-            n_fft = 2 * (stems.shape[-2] - 1)
-            stems = (self.stft or STFT(n_fft, n_fft // 2)).make_consistent(stems)
         magnitudes = stems.abs().unbind(-3)
         rests: Sequence[Tensor] = magnitudes[::-1]
         if context and len(magnitudes) > 2:
             rests = (stems.sum(-3, keepdim=True) - stems).abs().unbind(-3)
         deviations = []
-        for network, used, own, rest in zip(
-            self.networks, self._uses_network(), magnitudes, rests, strict=True
-        ):
+        for network, used, own, rest in zip(self.networks, self._uses_network(), magnitudes, rests, strict=True):
             inputs = (own, rest) if context and isinstance(network, ContextNetwork) else (own,)
             deviation = network(*inputs) if used else own
             require(deviation.shape == own.shape, f"A network turned {own.shape} into {deviation.shape}.")
             deviations.append(deviation.to(own.dtype))
         return torch.stack(deviations, -3)
 
-    def _network_precision(self, mixture: spatial.Mixture, state: State | None, x: Tensor) -> Tensor | None:
-        """beta / R_dnn from the current stems, which without a `state` are the microphones."""
+    def _current_stems(self, mixture: spatial.Mixture, state: State) -> Tensor:
+        filters = spatial.project_back(mixture, state.demixer, len(self.networks), self.settings.ref_mic)
+        return self._consistent(spatial.apply_filters(mixture, filters))
+
+    def _network_precision(self, mixture: spatial.Mixture, deviation: Tensor) -> Tensor:
+        """beta / R_dnn."""
         settings, used = self.settings, self._uses_network()
-        if not any(used):
-            return None
-        if state is None:
-            deviation = self._deviations(x[:, : len(used)], context=False, consistent=True)
-        else:
-            filters = spatial.project_back(mixture, state.demixer, len(used), settings.ref_mic)
-            deviation = self._deviations(spatial.apply_filters(mixture, filters), settings.context)
         level = mixture.power.mean(2, keepdim=True)  # keeps sigma^2 within float32 at any level
-        epsilon = (
-            settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)
-        )
+        epsilon = settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)
         deviation = deviation.contiguous() * level.rsqrt().to(deviation.dtype)
         variance = source_model.network_variance(deviation, epsilon, settings.relative_floor)
         beta = _per_source([settings.network_weight * use for use in used], variance)
@@ -235,17 +227,13 @@ class PoSMIDLMA(nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """T and V in the iteration's units, random unless given."""
         n_bins, n_frames = spectrogram.shape[-2:]
-        given = (
-            basis.shape[-1] if basis is not None else activation.shape[-2] if activation is not None else 0
-        )
+        given = basis.shape[-1] if basis is not None else activation.shape[-2] if activation is not None else 0
         shapes = [
             (len(self.networks), n_bins, given or self.settings.n_bases),
             (len(self.networks), given or self.settings.n_bases, n_frames),
         ]
         factors = nmf.random_start(shapes, self.settings.seed, mixture.outer)
-        for index, (name, factor, unit) in enumerate(
-            (("basis", basis, mixture.power), ("activation", activation, 1))
-        ):
+        for index, (name, factor, unit) in enumerate((("basis", basis, mixture.power), ("activation", activation, 1))):
             if factor is not None:
                 shape = shapes[index]
                 require(factor.shape[-3:] == shape, f"{name} must end in {shape}, not {tuple(factor.shape)}.")
@@ -261,17 +249,14 @@ class PoSMIDLMA(nn.Module):
 
     def _check(self, spectrogram: Tensor) -> None:
         require(
-            spectrogram.dtype in (torch.complex64, torch.complex128)
-            and spectrogram.ndim >= 3
-            and spectrogram.numel(),
+            spectrogram.dtype in (torch.complex64, torch.complex128) and spectrogram.ndim >= 3 and spectrogram.numel(),
             "Expected a complex64 or complex128 spectrogram (..., mics, bins, frames), "
             f"not {spectrogram.dtype} of shape {tuple(spectrogram.shape)}.",
         )
         n_mics, n_sources, ref_mic = spectrogram.shape[-3], len(self.networks), self.settings.ref_mic
         require(n_mics >= n_sources, f"{n_sources} sources need {n_sources} or more channels, not {n_mics}.")
         require(
-            n_mics <= MAX_MICS,
-            f"{n_mics} channels are more than {MAX_MICS}: the axes are (..., mics, bins, frames).",
+            n_mics <= MAX_MICS, f"{n_mics} channels are more than {MAX_MICS}: the axes are (..., mics, bins, frames)."
         )
         require(ref_mic < n_mics, f"ref_mic is {ref_mic}, but the channels are 0 to {n_mics - 1}.")
 

@@ -24,6 +24,8 @@ class Settings:
         consistency: Give the networks the nearest spectrogram that a waveform can have.
         unscaled_nmf: Fit the NMF to W x rather than to the stems as projected back.
         context: Show each `ContextNetwork` the rest of the mixture beside its own stem.
+        wiener_refit: In the last network update, take R_dnn from the Wiener-filtered stems, so that the result
+            gains from that filter and stays linear. The value is as for `post_filter`.
         post_filter: Share of a source's power that the Wiener post-filter expects in another stem. 0 is off.
         backprop_outer: Let gradients through only this many of the last network updates, which bounds
             memory. By default, through all.
@@ -43,12 +45,13 @@ class Settings:
     consistency: bool = False
     unscaled_nmf: bool = False
     context: bool = False
+    wiener_refit: float = 0.0
     post_filter: float = 0.0
     backprop_outer: int | None = None
     compiled: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("alpha", "beta", "post_filter"):
+        for name in ("alpha", "beta", "wiener_refit", "post_filter"):
             value = getattr(self, name)
             require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
         least = {"n_bases": 1, "n_outer": 1, "n_inner": 1, "backprop_outer": 1, "ref_mic": 0, "nmf_warmup": 0}
@@ -56,9 +59,7 @@ class Settings:
             value = getattr(self, name)
             require(value is None or value >= lowest, f"{name} must be {lowest} or more, not {value}.")
         require(0 < self.epsilon < math.inf, f"epsilon must be above 0, not {self.epsilon}.")
-        require(
-            self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight."
-        )
+        require(self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight.")
 
     @property
     def network_weight(self) -> float:

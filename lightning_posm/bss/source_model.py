@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 TINY = 1e-30
+SMALLEST_SHARE = 1e-7  # of the loudest source's variance, in the Wiener filter
 
 
 class ContextNetwork(nn.Module):
@@ -27,13 +28,13 @@ def product_precision(nmf_precision: Tensor | None, network_precision: Tensor | 
     return sum(terms[1:], terms[0])
 
 
-def wiener_filter(stems: Tensor, variance: Tensor, leak: float) -> Tensor:
+def wiener_filter(stems: Tensor, deviation: Tensor, leak: float) -> Tensor:
     """Give back what leaked between stems. All are (..., sources, bins, frames), and the sum is kept.
 
-    Stem m is taken to hold its own source with variance r_m, and each other with leak * r_n. Source n gets
+    Stem m is taken to hold its own source with variance r_m = sigma_m^2, and each other with leak * r_n. Source n gets
     its Wiener share of every stem.
     """
-    variance = variance / (variance.sum(-3, keepdim=True) + TINY) + torch.finfo(variance.dtype).eps
+    variance = (deviation / (deviation.detach().amax(-3, keepdim=True) + TINY)).square() + SMALLEST_SHARE
     own = (1 - leak) * variance
     ratio = stems / (own + leak * variance.sum(-3, keepdim=True))
     return own * ratio + (leak * variance) * ratio.sum(-3, keepdim=True)

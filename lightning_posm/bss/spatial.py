@@ -112,9 +112,7 @@ def project_back(mixture: Mixture, demixer: Demixer, n_sources: int, mic: int) -
 def apply_filters(mixture: Mixture, filters: Tensor) -> Tensor:
     """y = W x at the recording's level: (batch, sources, mics, bins) -> (batch, sources, bins, frames)."""
     scaled = filters.movedim(-1, 1) * mixture.power.transpose(1, 2).sqrt()
-    return (scaled.to(mixture.white.dtype, memory_format=torch.contiguous_format) @ mixture.white).transpose(
-        1, 2
-    )
+    return (scaled.to(mixture.white.dtype, memory_format=torch.contiguous_format) @ mixture.white).transpose(1, 2)
 
 
 def unwhiten(mixture: Mixture, filters: Tensor) -> Tensor:

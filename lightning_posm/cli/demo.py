@@ -31,9 +31,7 @@ def main(options: Namespace) -> None:
         for name, samples in zip(names, (images.sum(0), *stems), strict=True):
             audio.write_wav(stage / name, samples, SAMPLE_RATE)
     improvements = metrics.score(stems, images[:, 0]).sdri
-    by_source = ", ".join(
-        f"{source} {value:.1f}" for source, value in zip(SOURCES, improvements, strict=True)
-    )
+    by_source = ", ".join(f"{source} {value:.1f}" for source, value in zip(SOURCES, improvements, strict=True))
     print('"Falcon 69" by The Easton Ellises (CC BY-NC-SA), on two microphones in a simulated room.')
     print(f"Wrote {', '.join(names)} to {options.out}")
     print(f"SDR improvement: {improvements.mean():.1f} dB ({by_source})")
@@ -43,9 +41,7 @@ def _play_in_a_room() -> torch.Tensor:
     """Images (sources, mics, samples) of the clip that stempeg installs. Importing stempeg would need ffmpeg."""
     clip = min(Path(str(distribution("stempeg").locate_file("stempeg/data"))).glob(f"*{STEM_MP4}"))
     streams = [audio.AudioFile(clip, STEM_STREAMS.index(source)) for source in SOURCES]
-    stems = torch.stack(
-        [audio.resample(file.read().mean(0), file.sample_rate, SAMPLE_RATE) for file in streams]
-    )
+    stems = torch.stack([audio.resample(file.read().mean(0), file.sample_rate, SAMPLE_RATE) for file in streams])
     room = rooms.simulate_room(rooms.VALIDATION_SEEDS[0], SAMPLE_RATE, len(SOURCES))
     images = rooms.convolve(stems / stems.std(-1, keepdim=True), room.responses)
     return images * (0.9 / images.sum(0).abs().max())

@@ -15,13 +15,7 @@ def main(options: Namespace) -> None:
     methods = choose_methods(options.methods, options.alphas, model.info.separation)
     groups = [storage.source_names(group) for group in options.sources or ()]
     mixtures = experiment.load_mixtures(
-        options.data,
-        options.rirs,
-        options.split,
-        list(model.networks),
-        groups,
-        model.info.sample_rate,
-        options.mics,
+        options.data, options.rirs, options.split, list(model.networks), groups, model.info.sample_rate, options.mics
     )
     summary = experiment.run(mixtures, model, methods, options.out, options.overwrite).summary()
 
@@ -29,8 +23,6 @@ def main(options: Namespace) -> None:
     labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*means, strict=True))
     table = Table("method", *pairs, title="Mean SDR improvement (dB)")
     for label in labels:
-        table.add_row(
-            label, *("-" if (mean := means.get((label, pair))) is None else f"{mean:.2f}" for pair in pairs)
-        )
+        table.add_row(label, *("-" if (mean := means.get((label, pair))) is None else f"{mean:.2f}" for pair in pairs))
     Console(markup=False).print(table)
     print(f"Report: {options.out / 'report.html'}")

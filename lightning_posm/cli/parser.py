@@ -18,9 +18,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="lightning-posm", description="Named stems from a recording made with several microphones."
-    )
+    parser = _Parser(prog="lightning-posm", description="Named stems from a recording made with several microphones.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, out: str) -> argparse.ArgumentParser:
@@ -30,47 +28,29 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     def add_model(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument(
-            "--model", type=Path, metavar="FOLDER", help="exported networks (default: the bundled ones)"
-        )
+        sub.add_argument("--model", type=Path, metavar="FOLDER", help="exported networks (default: the bundled ones)")
 
     separate = command("separate", "turn recordings into stems", "write DIR/<file name>/<source>.wav")
     separate.add_argument(
         "files", type=Path, nargs="+", metavar="FILE", help="audio or video files, or folders of them"
     )
-    separate.add_argument(
-        "--sources", type=_names, help="what plays, such as vocals,bass; rest means anything else"
-    )
-    separate.add_argument(
-        "--method", choices=("posm", "idlma", "ilrma"), default="posm", help="(default: posm)"
-    )
+    separate.add_argument("--sources", type=_names, help="what plays, such as vocals,bass; rest means anything else")
+    separate.add_argument("--method", choices=("posm", "idlma", "ilrma"), default="posm", help="(default: posm)")
     add_model(separate)
     separate.add_argument("--channels", type=_channels, help="use only these, counted from 0, such as 0,2")
-    separate.add_argument(
-        "--ref-mic", type=int, metavar="N", help="channel that the stems sum to (default: the first)"
-    )
-    separate.add_argument(
-        "--images", action="store_true", help="write each stem as every microphone heard it"
-    )
-    separate.add_argument(
-        "--together", action="store_true", help="the files are the microphones of one recording"
-    )
+    separate.add_argument("--ref-mic", type=int, metavar="N", help="channel that the stems sum to (default: the first)")
+    separate.add_argument("--images", action="store_true", help="write each stem as every microphone heard it")
+    separate.add_argument("--together", action="store_true", help="the files are the microphones of one recording")
     separate.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
-    add_model(
-        command("demo", "mix and separate a clip of real music", "write the mixture and the stems here")
-    )
+    add_model(command("demo", "mix and separate a clip of real music", "write the mixture and the stems here"))
 
     export = command("export", "turn a checkpoint into a model for --model", "write DIR/<source>.safetensors")
     export.add_argument("checkpoint", type=Path, metavar="CHECKPOINT")
 
-    evaluate = command(
-        "evaluate", "run the paper's experiment", "write tables and a report here, or resume from them"
-    )
+    evaluate = command("evaluate", "run the paper's experiment", "write tables and a report here, or resume from them")
     evaluate.add_argument("--data", type=Path, required=True, metavar="DIR", help="the corpus")
-    evaluate.add_argument(
-        "--rirs", type=Path, metavar="DIR", help="room responses (default: simulated rooms)"
-    )
+    evaluate.add_argument("--rirs", type=Path, metavar="DIR", help="room responses (default: simulated rooms)")
     add_model(evaluate)
     evaluate.add_argument("--split", choices=("valid", "test"), default="test", help="(default: test)")
     evaluate.add_argument(
@@ -83,9 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
         default=["paper", "default"],
         help="of paper (ilrma, idlma and posm), default, default-idlma, blind, ablation (default: paper,default)",
     )
-    evaluate.add_argument(
-        "--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep"
-    )
+    evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")
 
     for name, summary in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=summary)

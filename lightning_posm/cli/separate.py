@@ -74,9 +74,7 @@ def _folded(name: str) -> str:
 
 
 @torch.inference_mode()
-def _separate(
-    separator: Separator, paths: list[Path], folder: Path, device: torch.device, options: Namespace
-) -> None:
+def _separate(separator: Separator, paths: list[Path], folder: Path, device: torch.device, options: Namespace) -> None:
     for path in paths:
         require(not path.is_dir(), f"{path}: the folder holds no audio files. Name the files instead.")
     names = [f"{source}.wav" for source in separator.sources]

@@ -90,12 +90,7 @@ class _CLI(LightningCLI):
         """Add what every run has to the configured loggers, callbacks and plugins."""
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
         text = self._parser(self.subcommand).dump(config, skip_none=False)
-        callbacks = [
-            run_folder.RunFolder(text, bool(config.ckpt_path)),
-            Throughput(),
-            Dashboard(),
-            PredictionWriter(),
-        ]
+        callbacks = [run_folder.RunFolder(text, bool(config.ckpt_path)), Throughput(), Dashboard(), PredictionWriter()]
         if given.enable_checkpointing is not False:
             callbacks += run_folder.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(
@@ -121,10 +116,7 @@ def _with_plain_configs(args: list[str], scratch: Path) -> list[str]:
                 settings = yaml.safe_load(content)  # which decodes by the byte-order mark
             except yaml.YAMLError as error:
                 raise InputError(f"{path} is not YAML in UTF-8 or UTF-16: {_brief(error)}") from error
-            require(
-                isinstance(settings, dict),
-                f"{path} holds no settings. See configs/quick.yaml for an example.",
-            )
+            require(isinstance(settings, dict), f"{path} holds no settings. See configs/quick.yaml for an example.")
             if not content.isascii():
                 args[index] = str(scratch / f"{index}.yaml")
                 Path(args[index]).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="ascii")

@@ -64,9 +64,7 @@ def cache_tracks(tracks: Sequence[corpus.Track], sample_rate: int, folder: Path)
     """Bring the cache up to date with `tracks`."""
     with lock(folder):
         return [
-            CachedTrack(
-                t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder) for name in t.stems}
-            )
+            CachedTrack(t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder) for name in t.stems})
             for t in track_progress(tracks, "Reading the corpus")
         ]
 
@@ -85,9 +83,7 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path) -> S
     except (OSError, ValueError, KeyError, TypeError):
         fault = "is only partly in the cache" if path.exists() or index.exists() else "is new"
     if fault:
-        log.log(
-            logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault
-        )
+        log.log(logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault)
         samples = corpus.decode(track, source, sample_rate)
         with original.open("rb") as file:
             digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]

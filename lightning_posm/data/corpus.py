@@ -40,9 +40,7 @@ def list_tracks(root: Path) -> list[Track]:
         f"{root} holds no tracks. Expected MUSDB18, MUSDB18-HQ, DSD100, or folders like train/<track>/vocals.wav.",
     )
     origins = _origins(root / "tracks.csv")
-    return _with_validation(
-        [replace(track, origin=origins.get(track.name) or track.origin) for track in tracks]
-    )
+    return _with_validation([replace(track, origin=origins.get(track.name) or track.origin) for track in tracks])
 
 
 def decode(track: Track, source: str, sample_rate: int) -> Tensor:
@@ -114,7 +112,8 @@ def _origins(table: Path) -> dict[str, str]:
 
 def _decode_with_musdb(path: Path, source: str) -> tuple[Tensor, int]:
     try:
-        from musdb.audio_classes import Source, Track as MusdbTrack
+        from musdb.audio_classes import Source
+        from musdb.audio_classes import Track as MusdbTrack
     except RuntimeError as error:
         raise InputError(f"{path} needs ffmpeg and ffprobe. Install them, or use MUSDB18-HQ.") from error
     try:

@@ -11,24 +11,13 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from lightning_posm.data import cache, corpus, rooms
-from lightning_posm.data.mixtures import (
-    EXCERPT_SECONDS,
-    INSTRUMENTS,
-    FixedMixtures,
-    Recording,
-    default_groups,
-)
+from lightning_posm.data.mixtures import EXCERPT_SECONDS, INSTRUMENTS, FixedMixtures, Recording, default_groups
 from lightning_posm.data.sampling import Augmentation, StemSampler
 from lightning_posm.data.synthetic import synthetic_corpus
 from lightning_posm.data.training_batches import RoomBatches, SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import require
 
-_SPLITS_OF_STAGE = {
-    "fit": ("train", "valid"),
-    "validate": ("valid",),
-    "test": ("test",),
-    "predict": ("test",),
-}
+_SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
 
 class StemDataModule(LightningDataModule):
@@ -79,21 +68,12 @@ class StemDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         require(min(batch_size, batches_per_epoch) > 0, "batch_size and batches_per_epoch must be 1 or more.")
-        require(
-            min(segment_seconds, excerpt_seconds) >= 1,
-            "segment_seconds and excerpt_seconds must be 1 or more.",
-        )
+        require(min(segment_seconds, excerpt_seconds) >= 1, "segment_seconds and excerpt_seconds must be 1 or more.")
         require(0 <= measured_share <= 1, f"measured_share must be from 0 to 1, not {measured_share}.")
         require(min(num_workers, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
-        require(
-            simulated_rooms or rirs, "simulated_rooms is 0 and rirs is not given: there would be no rooms."
-        )
+        require(simulated_rooms or rirs, "simulated_rooms is 0 and rirs is not given: there would be no rooms.")
         self.root, self.rirs = root and Path(root), rirs and Path(rirs)
-        self.sources, self.sample_rate, self.multichannel = (
-            sources or list(INSTRUMENTS),
-            sample_rate,
-            multichannel,
-        )
+        self.sources, self.sample_rate, self.multichannel = (sources or list(INSTRUMENTS), sample_rate, multichannel)
         self.groups, self.extra_groups = (
             [[name.lower() for name in group] for group in given or []] for given in (groups, extra_groups)
         )
@@ -123,8 +103,7 @@ class StemDataModule(LightningDataModule):
         self.mixtures[split] = FixedMixtures(
             [track for track in cached if track.split == split],
             self.groups,
-            self.measured
-            or rooms.simulated_rooms(rooms.VALIDATION_SEEDS, self.sample_rate, size, self.cache_dir),
+            self.measured or rooms.simulated_rooms(rooms.VALIDATION_SEEDS, self.sample_rate, size, self.cache_dir),
             self.sample_rate,
             self.excerpt_seconds,
         )
@@ -176,62 +155,32 @@ class StemDataModule(LightningDataModule):
             require(available, f"{root} has no {split} tracks. Add some, or check the path.")
             if split == splits[-1]:
                 self.groups = self.groups or default_groups(self.sources, available)
-            mixed = (
-                self.groups
-                if split != "train"
-                else self.groups + self.extra_groups
-                if self.multichannel
-                else []
-            )
+            mixed = self.groups if split != "train" else self.groups + self.extra_groups if self.multichannel else []
             for name in [*self.sources, *(name for group in mixed for name in group)]:
                 require(
-                    name in available,
-                    f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}.",
+                    name in available, f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}."
                 )
-        require(
-            self.groups, f"{root} has nothing to mix {self.sources[0]} with. Add another instrument's stems."
-        )
+        require(self.groups, f"{root} has nothing to mix {self.sources[0]} with. Add another instrument's stems.")
         return tracks
 
     def _training_batches(self, room_size: int) -> TrainingBatches:
-        sampler = StemSampler(
-            self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation
-        )
-        mixed = (
-            {name for group in self.groups + self.extra_groups for name in group}
-            if self.multichannel
-            else set()
-        )
+        sampler = StemSampler(self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation)
+        mixed = {name for group in self.groups + self.extra_groups for name in group} if self.multichannel else set()
         for name in sorted({*self.sources, *mixed}):
             require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
-        require(
-            len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some."
-        )
+        require(len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some.")
         n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
         seeds = range(rooms.FIRST_TRAINING_SEED, rooms.FIRST_TRAINING_SEED + n_rooms)
         simulated = rooms.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
-        common = (
-            sampler,
-            self.batch_size,
-            simulated,
-            self.measured,
-            self.measured_share,
-            self.seed,
-            self._rank()[0],
-        )
+        common = (sampler, self.batch_size, simulated, self.measured, self.measured_share, self.seed, self._rank()[0])
         if not self.multichannel:
             return SingleChannelBatches(*common, self.sources)
         for name in self.sources:
-            require(
-                any(name in group for group in self.groups),
-                f"No group has {name!r}, so it can't train. Add one.",
-            )
+            require(any(name in group for group in self.groups), f"No group has {name!r}, so it can't train. Add one.")
         return RoomBatches(*common, self.groups, self.extra_groups)
 
     def _fingerprint(self) -> dict[str, str]:
-        return {
-            f"{t.name}/{name}": stem.digest for t in self.training_tracks for name, stem in t.stems.items()
-        }
+        return {f"{t.name}/{name}": stem.digest for t in self.training_tracks for name, stem in t.stems.items()}
 
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -242,9 +191,7 @@ class StemDataModule(LightningDataModule):
         return self._loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False))
 
     def _loader(self, dataset: Dataset[Any], sampler: DistributedSampler[int]) -> DataLoader[Any]:
-        return DataLoader(
-            dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator()
-        )
+        return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
 
 
 class _NextBatches(DistributedSampler[int]):

@@ -61,23 +61,13 @@ class FixedMixtures(Dataset[Recording]):
         self.cases: list[_Case] = []
         for group in groups:
             mics = n_mics or len(group)
-            require(
-                2 <= len(group) <= mics,
-                f"{'/'.join(group)}: need 2 or more sources, and as many microphones.",
-            )
+            require(2 <= len(group) <= mics, f"{'/'.join(group)}: need 2 or more sources, and as many microphones.")
             usable = [track for track in tracks if set(group) <= set(track.stems)]
-            require(
-                usable, f"No track to score has all of {', '.join(group)}. Add one, or change the sources."
-            )
+            require(usable, f"No track to score has all of {', '.join(group)}. Add one, or change the sources.")
             for room in rooms:
                 room.check(len(group), mics)
             self.cases += [
-                _Case(
-                    track,
-                    list(group),
-                    f"{room.name}-{number}",
-                    room.responses[list(order[: len(group)]), :mics],
-                )
+                _Case(track, list(group), f"{room.name}-{number}", room.responses[list(order[: len(group)]), :mics])
                 for track in usable
                 for room in rooms
                 for number, order in enumerate(room.conditions, 1)

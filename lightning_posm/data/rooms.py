@@ -53,9 +53,7 @@ def load_rooms(folder: Path, sample_rate: int) -> list[Room]:
     """The room in `folder`, or those in its subfolders."""
     require(folder.is_dir(), f"{folder}: no such folder of room responses. Check the path.")
     candidates = [folder, *sorted(path for path in folder.glob("[!.]*") if path.is_dir())]
-    rooms = [
-        room for path in candidates if (room := _rwcp(path, sample_rate) or _audio_files(path, sample_rate))
-    ]
+    rooms = [room for path in candidates if (room := _rwcp(path, sample_rate) or _audio_files(path, sample_rate))]
     require(
         rooms,
         f"{folder} holds no room responses. Expected RWCP files such as imp050.21, "
@@ -116,17 +114,13 @@ def _rwcp(folder: Path, sample_rate: int) -> Room | None:
     def read(angle: int, mic: int) -> Tensor:
         require((angle, mic) in paths, f"{folder} lacks imp{angle:03d}.{mic}. Copy the room again.")
         response = torch.from_numpy(np.fromfile(paths[angle, mic], "<f4"))
-        require(
-            response.any() and response.isfinite().all(), f"{paths[angle, mic]} is damaged. Copy it again."
-        )
+        require(response.any() and response.isfinite().all(), f"{paths[angle, mic]} is damaged. Copy it again.")
         return audio.resample(response, RWCP_RATE, sample_rate)
 
     conditions = _any_conditions(len(angles))
     if all(set(condition[:2]) <= set(angles) for condition in RWCP_CONDITIONS):
         orders = (dict.fromkeys([*condition, *angles]) for condition in RWCP_CONDITIONS)
-        conditions = tuple(
-            tuple(angles.index(angle) for angle in order if angle in angles) for order in orders
-        )
+        conditions = tuple(tuple(angles.index(angle) for angle in order if angle in angles) for order in orders)
     return Room(folder.resolve().name, _stack([[read(a, mic) for mic in mics] for a in angles]), conditions)
 
 
@@ -143,7 +137,9 @@ def _audio_files(folder: Path, sample_rate: int) -> Room | None:
 
 
 def _any_conditions(n_positions: int) -> tuple[tuple[int, ...], ...]:
-    return tuple(range(n_positions)), tuple(reversed(range(n_positions)))
+    """The first positions, and the last. Two positions make one condition."""
+    forward = tuple(range(n_positions))
+    return (forward, forward[::-1]) if n_positions > 2 else (forward,)
 
 
 def _stack(responses: list[list[Tensor]]) -> Tensor:

@@ -43,19 +43,9 @@ class Augmentation:
 
     def __post_init__(self) -> None:
         require(0 < self.gain[0] <= self.gain[1], f"gain must be a rising range above 0, not {self.gain}.")
-        highest = {
-            "pitch": 24,
-            "equalisation": 40,
-            "reverb": 1,
-            "interferers": 1,
-            "balance": 1,
-            "same_track": 1,
-        }
+        highest = {"pitch": 24, "equalisation": 40, "reverb": 1, "interferers": 1, "balance": 1, "same_track": 1}
         for name, most in highest.items():
-            require(
-                0 <= getattr(self, name) <= most,
-                f"{name} must be from 0 to {most}, not {getattr(self, name)}.",
-            )
+            require(0 <= getattr(self, name) <= most, f"{name} must be from 0 to {most}, not {getattr(self, name)}.")
 
 
 class StemSampler:
@@ -75,9 +65,7 @@ class StemSampler:
         stems = []
         for source in sources:
             stem = track.stems.get(source)
-            if source == lead or (
-                together and stem and self._plays_along(stem, track.stems[lead], start, length)
-            ):
+            if source == lead or (together and stem and self._plays_along(stem, track.stems[lead], start, length)):
                 samples = track.stems[source].read(start, length)
             else:
                 own_track, own_start, own_length = self._place(source, rng)
@@ -91,9 +79,7 @@ class StemSampler:
         origins: Counter[str] = Counter()
         for index, track in enumerate(self.tracks):
             if (stem := track.stems.get(source)) and len(stem.sounding):
-                weights[index] = (
-                    len(stem.sounding) if self.augmentation.skip_silence else stem.n_samples
-                ) ** power
+                weights[index] = (len(stem.sounding) if self.augmentation.skip_silence else stem.n_samples) ** power
                 origins[track.origin] += weights[index]
         weights *= [(origins[track.origin] or 1) ** (power - 1) for track in self.tracks]
         return weights / weights.sum()
@@ -111,10 +97,7 @@ class StemSampler:
     @staticmethod
     def _plays_along(stem: Stem, lead: Stem, start: int, length: int) -> bool:
         """Whether `stem` is as long as `lead`, and sounds for a few blocks of this stretch."""
-        return (
-            stem.n_samples == lead.n_samples
-            and ((stem.sounding - start) % stem.n_samples < length).sum() >= 4
-        )
+        return stem.n_samples == lead.n_samples and ((stem.sounding - start) % stem.n_samples < length).sum() >= 4
 
     def _vary(self, samples: Tensor, rng: np.random.Generator) -> Tensor:
         options = self.augmentation

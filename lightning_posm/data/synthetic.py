@@ -42,8 +42,7 @@ def synthesise(seed: int | list[int], seconds: float = SECONDS) -> dict[str, tor
         time = np.arange(step) / SAMPLE_RATE
         fade = np.minimum(1, 100 * time[::-1])
         notes = [
-            play(time) * fade * rng.uniform(0.5, 1) * (rng.random() < 0.8 or not at)
-            for at in range(0, length, step)
+            play(time) * fade * rng.uniform(0.5, 1) * (rng.random() < 0.8 or not at) for at in range(0, length, step)
         ]
         samples = np.concatenate(notes)[:length]
         stems[source] = torch.from_numpy(0.05 * samples / samples.std()).float()
@@ -56,16 +55,10 @@ def _pitch(root: float, rng: np.random.Generator) -> float:
 
 def _sung_note(time: np.ndarray, root: float, rng: np.random.Generator) -> np.ndarray:
     pitch = _pitch(root, rng)
-    phase = (
-        2 * np.pi * np.cumsum(pitch * (1 + 0.02 * np.sin(2 * np.pi * rng.uniform(4, 7) * time))) / SAMPLE_RATE
-    )
+    phase = 2 * np.pi * np.cumsum(pitch * (1 + 0.02 * np.sin(2 * np.pi * rng.uniform(4, 7) * time))) / SAMPLE_RATE
     harmonics = np.arange(1, int(0.48 * SAMPLE_RATE / pitch) + 1)
     formants = rng.uniform((300, 1000, 2300), (800, 2000, 3000))
-    weights = 0.1 / harmonics + np.exp(-(((pitch * harmonics[:, None] - formants) / 200) ** 2)) @ (
-        1,
-        0.5,
-        0.2,
-    )
+    weights = 0.1 / harmonics + np.exp(-(((pitch * harmonics[:, None] - formants) / 200) ** 2)) @ (1, 0.5, 0.2)
     return weights @ np.sin(harmonics[:, None] * phase) * np.sin(np.pi * np.arange(len(time)) / len(time))
 
 

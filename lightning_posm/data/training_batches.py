@@ -48,16 +48,12 @@ class SingleChannelBatches(TrainingBatches):
     sources: Sequence[str]
 
     def examples(self, rng: np.random.Generator) -> list[Tensor]:
-        return [
-            torch.stack([self._example(name, rng) for _ in range(self.batch_size)]) for name in self.sources
-        ]
+        return [torch.stack([self._example(name, rng) for _ in range(self.batch_size)]) for name in self.sources]
 
     def _example(self, source: str, rng: np.random.Generator) -> Tensor:
         options = self.sampler.augmentation
         first, *others = rng.permutation([name for name in self.sampler.sources if name != source]).tolist()
-        stems = self.sampler.draw(
-            [source, first, *(n for n in others if rng.random() < options.interferers)], rng
-        )
+        stems = self.sampler.draw([source, first, *(n for n in others if rng.random() < options.interferers)], rng)
         parts = torch.stack([stems[0], stems[1:].sum(0)])
         if rng.random() < options.reverb:
             parts = convolve(parts, _unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
@@ -75,10 +71,7 @@ class RoomBatches(TrainingBatches):
         extra = [self.extra_groups[rng.integers(len(self.extra_groups))]] if self.extra_groups else []
         orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
         return [
-            {
-                "sources": sources,
-                "images": torch.stack([self._images(sources, rng) for _ in range(self.batch_size)]),
-            }
+            {"sources": sources, "images": torch.stack([self._images(sources, rng) for _ in range(self.batch_size)])}
             for sources in orders
         ]
 

@@ -40,18 +40,14 @@ def load_mixtures(
     groups = groups or default_groups([name for name in sources if name in available], available)
     require(groups, f"The {split} tracks have {', '.join(available)}: no pair to separate. Give --sources.")
     for name in (name for group in groups for name in group):
-        require(
-            name in available, f"No {split} track in {data} has {name!r}. Choose from {', '.join(available)}."
-        )
+        require(name in available, f"No {split} track in {data} has {name!r}. Choose from {', '.join(available)}.")
     folder, size = cache.default_folder(), max(4, n_mics or 0, *map(len, groups))
     places = (
         rooms.load_rooms(rirs, sample_rate)
         if rirs
         else rooms.simulated_rooms(rooms.VALIDATION_SEEDS, sample_rate, size, folder)
     )
-    return FixedMixtures(
-        cache.cache_tracks(tracks, sample_rate, folder), groups, places, sample_rate, n_mics=n_mics
-    )
+    return FixedMixtures(cache.cache_tracks(tracks, sample_rate, folder), groups, places, sample_rate, n_mics=n_mics)
 
 
 @torch.no_grad()
@@ -83,9 +79,7 @@ def run(
             stems[method.label] = _separate(recording, model, method)[0]
             if not any((curve["pair"], curve["label"]) == (pair, method.label) for curve in results.curves):
                 separator = method.build(model, recording["sources"])
-                points = improvement_by_iteration(
-                    separator.core, separator.stft, recording["images"], CURVE_STEP
-                )
+                points = improvement_by_iteration(separator.core, separator.stft, recording["images"], CURVE_STEP)
                 results.curves.append(
                     {"pair": pair, "track": recording["track"], "label": method.label, "points": points}
                 )
@@ -115,16 +109,9 @@ def _score(recording: Recording, model: Model, method: Method) -> list[dict[str,
     table = torch.stack([scores.sdr, *metrics.sir_and_sar(stems, references), scores.sdri], 1)
     table[scores.sdri.isnan()] = torch.nan
     return [
-        {
-            "track": recording["track"],
-            "pair": "-".join(recording["sources"]),
-            "condition": recording["condition"],
-        }
+        {"track": recording["track"], "pair": "-".join(recording["sources"]), "condition": recording["condition"]}
         | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": source}
-        | {
-            name: None if math.isnan(v) else v
-            for name, v in zip(("sdr", "sir", "sar", "sdri"), values, strict=True)
-        }
+        | {name: None if math.isnan(v) else v for name, v in zip(("sdr", "sir", "sar", "sdri"), values, strict=True)}
         | {"seconds": seconds}
         for source, values in zip(recording["sources"], table.tolist(), strict=True)
     ]
@@ -146,13 +133,7 @@ def _fingerprints(mixtures: FixedMixtures, model: Model) -> dict[str, str]:
 
     cases = mixtures.cases
     return {
-        "mixtures": digest(
-            (c.track.name, c.sources, [c.track.stems[s].digest for s in c.sources]) for c in cases
-        ),
-        "rooms": digest(
-            (case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in cases
-        ),
-        "networks": digest(
-            weight for network in model.networks.values() for weight in network.state_dict().values()
-        ),
+        "mixtures": digest((c.track.name, c.sources, [c.track.stems[s].digest for s in c.sources]) for c in cases),
+        "rooms": digest((case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in cases),
+        "networks": digest(weight for network in model.networks.values() for weight in network.state_dict().values()),
     }

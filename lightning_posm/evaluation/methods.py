@@ -8,7 +8,7 @@ from lightning_posm.errors import require
 from lightning_posm.networks.storage import Model
 from lightning_posm.separator import Separator
 
-EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "post_filter")
+EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
 
 
 @dataclass(frozen=True)
@@ -34,17 +34,13 @@ class Method:
         if self.alpha is None:
             return Separator.from_model(model, sources, **self.changes)
         networks = [None if self.alpha == 1 else model.networks.get(name) for name in sources]
-        return Separator(
-            PoSMIDLMA(networks, self.alpha, stft=model.info.stft), sources, model.info.sample_rate
-        )
+        return Separator(PoSMIDLMA(networks, self.alpha, stft=model.info.stft), sources, model.info.sample_rate)
 
 
 def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Settings) -> list[Method]:
     """The methods that `names` stand for. Ablations are of those extensions that `defaults` use."""
     for alpha in alphas:
-        require(
-            0 < alpha < 1, f"--alphas must be between 0 and 1, not {alpha}. The two ends are idlma and ilrma."
-        )
+        require(0 < alpha < 1, f"--alphas must be between 0 and 1, not {alpha}. The two ends are idlma and ilrma.")
     plain, used = asdict(Settings()), asdict(defaults)
     known = {
         "ilrma": [Method("ilrma", {"alpha": 1.0})],
@@ -55,6 +51,8 @@ def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Sett
         "blind": [Method("blind", {})],
         "ablation": [Method(f"no-{key}", {key: plain[key]}) for key in EXTENSIONS if used[key] != plain[key]],
     }
+    if defaults.wiener_refit:
+        known["ablation"].append(Method("no-long_window", {"long_window": False}))
     known["paper"] = known["ilrma"] + known["idlma"] + known["posm"]
     for name in names:
         require(name in known, f"Unknown method {name!r}. Choose from {', '.join(known)}.")

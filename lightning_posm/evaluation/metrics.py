@@ -34,9 +34,7 @@ def sdr(estimates: Tensor, references: Tensor) -> Tensor:
     if audible.any():
         pair = (signal[..., audible, :] for signal in signals)
         # The loading keeps a pure tone's autocorrelation invertible.
-        result[..., audible] = signal_distortion_ratio(*pair, filter_length=TAPS, load_diag=1e-13).nan_to_num(
-            LIMIT
-        )
+        result[..., audible] = signal_distortion_ratio(*pair, filter_length=TAPS, load_diag=1e-13).nan_to_num(LIMIT)
     return result.clamp(-LIMIT, LIMIT)
 
 

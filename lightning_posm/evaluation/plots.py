@@ -39,9 +39,7 @@ def against_iteration(curves: Sequence[Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def spectrograms(
-    powers: Mapping[str, Tensor], sources: Sequence[str], sample_rate: int, seconds: float
-) -> Figure:
+def spectrograms(powers: Mapping[str, Tensor], sources: Sequence[str], sample_rate: int, seconds: float) -> Figure:
     """A row for each source and a column for each of `powers` (sources, bins, frames), on one scale."""
     figure = Figure(figsize=(3 * len(powers), 2.6 * len(sources)), layout="constrained")
     grid = figure.subplots(len(sources), len(powers), sharex=True, sharey=True, squeeze=False)

@@ -26,9 +26,7 @@ def write(
     for name, figure in zip(FILES, figures, strict=False):
         with files.staged_file(out / name) as partial:
             figure.savefig(partial, dpi=110)
-    template = Environment(loader=PackageLoader(__package__, "."), autoescape=True).get_template(
-        "report.html"
-    )
+    template = Environment(loader=PackageLoader(__package__, "."), autoescape=True).get_template("report.html")
     page = template.render(
         cells={(cell["label"], cell["pair"]): cell for cell in summary},
         labels=list(dict.fromkeys(cell["label"] for cell in summary)),

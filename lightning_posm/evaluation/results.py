@@ -33,9 +33,7 @@ class Results:
         path, remedy = folder / FILE, "Use --overwrite, or another --out."
         try:
             stored = json.loads(path.read_bytes())
-            require(
-                stored.pop("format_version") == FORMAT_VERSION, f"{path} is from a later release. Upgrade."
-            )
+            require(stored.pop("format_version") == FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
             results = cls(**stored)
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged. {remedy}") from error
@@ -69,13 +67,7 @@ class Results:
                 low, high = mean - margin, mean + margin
             summary.append(
                 {"label": label, "method": rows[0]["method"], "alpha": rows[0]["alpha"], "pair": pair}
-                | {
-                    "sdri": mean,
-                    "low": low,
-                    "high": high,
-                    "scored": len(values),
-                    "silent": len(rows) - len(values),
-                }
+                | {"sdri": mean, "low": low, "high": high, "scored": len(values), "silent": len(rows) - len(values)}
                 | {"seconds": fmean(row["seconds"] for row in rows)}
             )
         return summary

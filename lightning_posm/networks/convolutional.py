@@ -38,9 +38,7 @@ class ConvNetwork(ContextNetwork):
         self.read_level = nn.ModuleList(nn.Linear(size, width) for size in sizes)
         self.read_ratio = nn.ModuleList(_constant_linear(size, width, 0.0) for size in sizes)
         self.position = nn.Parameter(0.1 * torch.randn(n_patches, width))
-        frame = _Level(
-            3 * width, 3 * width, n_patches // POOLING**2, [_Conv(3 * width, d, 1) for d in (1, 3)]
-        )
+        frame = _Level(3 * width, 3 * width, n_patches // POOLING**2, [_Conv(3 * width, d, 1) for d in (1, 3)])
         coarse = _Level(2 * width, 3 * width, POOLING, [_Conv(3 * width, 1), frame, _Conv(3 * width, 4)])
         middle = [_Conv(2 * width, 1), _Summary(2 * width), _Conv(2 * width, 2), coarse, _Conv(2 * width, 1)]
         self.body = nn.Sequential(
@@ -86,9 +84,7 @@ class ConvNetwork(ContextNetwork):
 class _Conv(nn.Module):
     def __init__(self, width: int, dilation: int, n_patches: int = 3) -> None:
         super().__init__()
-        self.conv = nn.Conv2d(
-            width, width, (3, n_patches), padding=(dilation, n_patches // 2), dilation=(dilation, 1)
-        )
+        self.conv = nn.Conv2d(width, width, (3, n_patches), padding=(dilation, n_patches // 2), dilation=(dilation, 1))
 
     def forward(self, features: Tensor) -> Tensor:
         return features + self.conv(silu(features).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
@@ -112,10 +108,7 @@ class _Level(nn.Module):
         super().__init__()
         self.pooling = pooling
         self.layers = nn.Sequential(
-            nn.Linear(pooling * width, inner_width),
-            *blocks,
-            nn.SiLU(),
-            nn.Linear(inner_width, pooling * width),
+            nn.Linear(pooling * width, inner_width), *blocks, nn.SiLU(), nn.Linear(inner_width, pooling * width)
         )
 
     def forward(self, features: Tensor) -> Tensor:

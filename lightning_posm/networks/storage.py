@@ -61,14 +61,10 @@ class Model:
 
 def source_names(names: Sequence[str]) -> list[str]:
     """The names in lower case, checked to be distinct and fit to name a file."""
-    require(
-        not isinstance(names, str), f"Give the sources as a list, such as ['vocals', 'bass'], not {names!r}."
-    )
+    require(not isinstance(names, str), f"Give the sources as a list, such as ['vocals', 'bass'], not {names!r}.")
     cleaned = [name.strip().lower() for name in names]
     for name in cleaned:
-        require(
-            re.fullmatch(r"\w[\w -]*", name), f"{name!r} is no source name. Use letters, digits, - and _."
-        )
+        require(re.fullmatch(r"\w[\w -]*", name), f"{name!r} is no source name. Use letters, digits, - and _.")
         require(cleaned.count(name) == 1, f"The source {name!r} is named twice. Name each once.")
     return cleaned
 
@@ -80,14 +76,9 @@ def complete_architecture(architecture: Mapping[str, Any], n_bins: int) -> dict[
         f"A network is given by class_path and init_args, not by {', '.join(architecture) or 'nothing'}.",
     )
     parameters = inspect.signature(_network_class(architecture["class_path"])).parameters
-    arguments = {
-        name: p.default for name, p in parameters.items() if isinstance(p.default, int | float | str)
-    }
+    arguments = {name: p.default for name, p in parameters.items() if isinstance(p.default, int | float | str)}
     arguments |= {"n_bins": n_bins} if "n_bins" in parameters else {}
-    return {
-        "class_path": architecture["class_path"],
-        "init_args": arguments | (architecture.get("init_args") or {}),
-    }
+    return {"class_path": architecture["class_path"], "init_args": arguments | (architecture.get("init_args") or {})}
 
 
 def build_network(architecture: Mapping[str, Any]) -> nn.Module:
@@ -102,9 +93,7 @@ def load_model(path: Path, sources: Sequence[str] | None = None) -> Model:
     require(path.exists(), f"{path}: no such model. Give a folder that `lightning-posm export` wrote.")
     if path.is_dir():
         stored = {file.stem: file for file in sorted(path.glob("[!.]*.safetensors"))}
-        require(
-            stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote."
-        )
+        require(stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote.")
         parts = {name: _read_export(stored[name]) for name in _choose(sources, list(stored), path)}
     else:
         checkpoint = read_checkpoint(path)
@@ -128,18 +117,14 @@ def save_model(model: Model, folder: Path, overwrite: bool = False) -> list[Path
         files.refuse_existing(folder, names)
     with files.staged(folder) as stage:
         for name, network in zip(names, model.networks.values(), strict=True):
-            weights = {
-                key: value.detach().cpu().contiguous().clone() for key, value in network.state_dict().items()
-            }
+            weights = {key: value.detach().cpu().contiguous().clone() for key, value in network.state_dict().items()}
             (stage / name).write_bytes(save(weights, {KEY: json.dumps(model.info.to_dict())}))
     return [folder / name for name in names]
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """One of our checkpoints, loaded without running any code from it."""
-    require(
-        path.is_file(), f"{path}: no such checkpoint. A run keeps its own in <default_root_dir>/checkpoints."
-    )
+    require(path.is_file(), f"{path}: no such checkpoint. A run keeps its own in <default_root_dir>/checkpoints.")
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # the unpickler raises whatever foreign bytes lead it to
@@ -156,9 +141,7 @@ def _network_class(class_path: str) -> type[nn.Module]:
         found = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(f"Can't import the network {class_path} ({error}). Put it on PYTHONPATH.") from error
-    require(
-        isinstance(found, type) and issubclass(found, nn.Module), f"{class_path} is not a torch.nn.Module."
-    )
+    require(isinstance(found, type) and issubclass(found, nn.Module), f"{class_path} is not a torch.nn.Module.")
     return found
 
 
@@ -189,10 +172,7 @@ def _weights_of(state: Mapping[str, Tensor], index: int) -> dict[str, Tensor]:
 def _restore(info: ModelInfo, weights: Mapping[str, Tensor], origin: str) -> nn.Module:
     with torch.random.fork_rng(devices=[]):  # initial weights would draw on the caller's random state
         network = build_network(info.architecture)
-    require(
-        all(value.isfinite().all() for value in weights.values()),
-        f"{origin} has NaN weights. Train it again.",
-    )
+    require(all(value.isfinite().all() for value in weights.values()), f"{origin} has NaN weights. Train it again.")
     try:
         network.load_state_dict(weights)
     except RuntimeError as error:

@@ -19,9 +19,7 @@ class Throughput(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.step_ended = time.perf_counter()
 
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
         self.waited = time.perf_counter() - self.step_ended
 
     def on_train_batch_end(
@@ -29,9 +27,7 @@ class Throughput(Callback):
     ) -> None:
         now = time.perf_counter()
         seconds, self.step_ended = now - self.step_ended, now
-        n_examples = sum(
-            len(part if isinstance(part, Tensor) else part["images"]) for part in batch["examples"]
-        )
+        n_examples = sum(len(part if isinstance(part, Tensor) else part["images"]) for part in batch["examples"])
         pl_module.log("train/examples_per_second", trainer.world_size * n_examples / seconds, batch_size=1)
         pl_module.log("train/data_wait", self.waited / seconds, batch_size=1)
 
@@ -46,18 +42,10 @@ class PredictionWriter(Callback):
         self.folder = root / trainer.strategy.broadcast(next(name for name in names if name not in taken))
 
     def on_predict_batch_end(
-        self,
-        trainer: Trainer,
-        pl_module: Any,
-        outputs: Any,
-        batch: Any,
-        batch_idx: int,
-        dataloader_idx: int = 0,
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if batch:
-            with files.staged(
-                self.folder / batch["track"] / f"{'-'.join(outputs)} {batch['condition']}"
-            ) as stage:
+            with files.staged(self.folder / batch["track"] / f"{'-'.join(outputs)} {batch['condition']}") as stage:
                 for name, samples in {"mixture": batch["images"].sum(0), **outputs}.items():
                     audio.write_wav(stage / f"{name}.wav", samples, pl_module.sample_rate)
 

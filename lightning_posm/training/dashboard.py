@@ -23,9 +23,7 @@ class Dashboard(Callback):
     """After each validation, shows one fixed mixture of each pair. Does nothing without one of the two loggers."""
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
-        loggers = [
-            logger for logger in trainer.loggers if isinstance(logger, WandbLogger | TensorBoardLogger)
-        ]
+        loggers = [logger for logger in trainer.loggers if isinstance(logger, WandbLogger | TensorBoardLogger)]
         if not loggers or not trainer.is_global_zero or trainer.sanity_checking:
             return
         figures, sounds, curves = {}, {}, []
@@ -46,12 +44,8 @@ class Dashboard(Callback):
                 import wandb
 
                 media: dict[str, Any] = {name: wandb.Image(figure) for name, figure in figures.items()}
-                media |= {
-                    name: wandb.Audio(sound.numpy(), pl_module.sample_rate) for name, sound in sounds.items()
-                }
-                media["val/tracks"] = wandb.Table(
-                    ["track", "pair", "source", "sdr", "sdri"], _by_track(pl_module.rows)
-                )
+                media |= {name: wandb.Audio(sound.numpy(), pl_module.sample_rate) for name, sound in sounds.items()}
+                media["val/tracks"] = wandb.Table(["track", "pair", "source", "sdr", "sdri"], _by_track(pl_module.rows))
                 logger.log_metrics(media, step)
             else:
                 for name, figure in figures.items():
@@ -74,9 +68,7 @@ class Dashboard(Callback):
 
 
 @torch.no_grad()
-def _inspect(
-    module: SourceModels, recording: Recording
-) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
+def _inspect(module: SourceModels, recording: Recording) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
     """The powers to draw, the signals to hear, and the improvement by iteration."""
     separator, images = module.separator(recording["sources"]), recording["images"].to(module.device)
     mixture = images.sum(0)[module.separation.ref_mic]

@@ -15,9 +15,7 @@ def itakura_saito(deviation: Tensor, target: Tensor, delta: float) -> Tensor:
     return (q - q.log() - 1).sum(-2).mean()
 
 
-def network_loss(
-    network: nn.Module, mixture: Tensor, target: Tensor, delta: float, centre_only: bool
-) -> Tensor:
+def network_loss(network: nn.Module, mixture: Tensor, target: Tensor, delta: float, centre_only: bool) -> Tensor:
     """The IS loss of `network` on magnitudes (..., bins, frames), divided by the input's L2 norm.
 
     For the paper's network that is the norm of each frame's context. For others it is an average frame's.

@@ -34,9 +34,7 @@ class Muon(torch.optim.Optimizer):
         matrix = step.flatten(1) if step.ndim > 1 else step.reshape(1, -1)
         if step.ndim > 1:
             parameter.mul_(1 - group["lr"] * group["weight_decay"])
-        parameter.sub_(
-            orthogonalise(matrix).view_as(step), alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5
-        )
+        parameter.sub_(orthogonalise(matrix).view_as(step), alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5)
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:
@@ -46,7 +44,5 @@ def orthogonalise(matrix: Tensor) -> Tensor:
     matrix = matrix / (matrix.norm() + 1e-20)
     for _ in range(5 if len(matrix) > 1 else 0):
         gram = matrix @ matrix.T
-        matrix = torch.addmm(
-            matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445
-        )
+        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
     return matrix

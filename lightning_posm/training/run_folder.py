@@ -27,9 +27,7 @@ def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
     """best.ckpt and last.ckpt. One callback for both would write the last only when it is the best."""
     common: dict[str, Any] = {"dirpath": root / CHECKPOINTS, "enable_version_counter": False}
     return [
-        ModelCheckpoint(
-            filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common
-        ),
+        ModelCheckpoint(filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common),
         ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common),
     ]
 
@@ -41,9 +39,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
         with files.staged_file(Path(path)) as partial, partial.open("wb") as file:
             torch.save(checkpoint, file)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         return storage.read_checkpoint(Path(path))
 
 

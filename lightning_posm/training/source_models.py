@@ -61,17 +61,13 @@ class SourceModels(LightningModule):
     ) -> None:
         super().__init__()
         self.sources = storage.source_names(INSTRUMENTS if sources is None else sources)
-        require(
-            self.sources and storage.REST not in self.sources,
-            "sources must name instruments, such as [vocals].",
-        )
+        require(self.sources and storage.REST not in self.sources, "sources must name instruments, such as [vocals].")
         require(min(sample_rate, delta) > 0, "sample_rate and delta must be above 0.")
-        require(
-            warmup_steps >= 0 and 0 <= decay_share <= 1, "warmup_steps must be 0 or more, decay_share 0 to 1."
-        )
+        require(warmup_steps >= 0 and 0 <= decay_share <= 1, "warmup_steps must be 0 or more, decay_share 0 to 1.")
         # `load_from_checkpoint` passes these two as dicts.
         self.stft = STFT(**stft) if isinstance(stft, dict) else stft
         self.separation = Settings(**separation) if isinstance(separation, dict) else separation
+        require(self.separation.ref_mic < 2, "separation.ref_mic must be 0 or 1: a pair has two microphones.")
         self.sample_rate, self.delta = sample_rate, delta
         self.make_optimizer, self.warmup_steps, self.decay_share = optimizer, warmup_steps, decay_share
 
@@ -85,13 +81,9 @@ class SourceModels(LightningModule):
         self._probe(self.networks[0])
         # In a plain dict, partners stay out of the optimiser, DDP, train mode and the checkpoint.
         self.partners = self._load(Path(partners), None).networks if partners else {}
-        self.rows: list[
-            dict[str, Any]
-        ] = []  # of the latest validation or test, one for each mixture and source
+        self.rows: list[dict[str, Any]] = []  # of the latest validation or test, one for each mixture and source
         # Plain values only, and no paths: a checkpoint loads with weights_only=True, on any machine.
-        self.hparams.update(
-            sources=self.sources, network=self.architecture, sample_rate=sample_rate, delta=delta
-        )
+        self.hparams.update(sources=self.sources, network=self.architecture, sample_rate=sample_rate, delta=delta)
         self.hparams.update(stft=asdict(self.stft), separation=asdict(self.separation))
 
     @property
@@ -100,13 +92,9 @@ class SourceModels(LightningModule):
 
     def separator(self, sources: Sequence[str], **changes: Any) -> PoSMIDLMA:
         """The separator for `sources`, around this run's networks."""
-        networks = {
-            name: partner.requires_grad_(False).to(self.device) for name, partner in self.partners.items()
-        }
+        networks = {name: partner.requires_grad_(False).to(self.device) for name, partner in self.partners.items()}
         networks |= dict(zip(self.sources, self.networks, strict=True))
-        return PoSMIDLMA(
-            [networks.get(name) for name in sources], stft=self.stft, **asdict(self.separation) | changes
-        )
+        return PoSMIDLMA([networks.get(name) for name in sources], stft=self.stft, **asdict(self.separation) | changes)
 
     def forward(self, waveform: Tensor, sources: Sequence[str]) -> Tensor:
         """(..., mics, samples) at `sample_rate` -> (..., sources, samples)."""
@@ -128,15 +116,10 @@ class SourceModels(LightningModule):
         def factor(step: int) -> float:
             return max(0.0, min(1.0, (step + 1) / (n_warmup + 1), (n_steps - step) / n_decay))
 
-        return [optimizer], [
-            {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}
-        ]
+        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}]
 
     def configure_gradient_clipping(
-        self,
-        optimizer: Any,
-        gradient_clip_val: float | None = None,
-        gradient_clip_algorithm: str | None = None,
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         """Clip each network on its own, so that one's large gradient doesn't slow the others."""
         for name, network in zip(self.sources, self.networks, strict=True):
@@ -156,7 +139,7 @@ class SourceModels(LightningModule):
         if not batch:  # padding, on a rank that has run out of mixtures
             return
         sources, images = batch["sources"], batch["images"]
-        references = images[:, self.separation.ref_mic % images.shape[1]]
+        references = images[:, self.separation.ref_mic]
         scores = metrics.score(self(images.sum(0), sources), references)
         mixture, targets = self.stft(references.sum(0)).abs(), self.stft(references).abs()
         for index, source in enumerate(sources):
@@ -182,11 +165,7 @@ class SourceModels(LightningModule):
 
     def predict_step(self, batch: Recording, batch_idx: int) -> dict[str, Tensor]:
         """The stems by name."""
-        return (
-            dict(zip(batch["sources"], self(batch["images"].sum(0), batch["sources"]), strict=True))
-            if batch
-            else {}
-        )
+        return dict(zip(batch["sources"], self(batch["images"].sum(0), batch["sources"]), strict=True)) if batch else {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = {**self.info.to_dict(), "sources": self.sources}
@@ -200,10 +179,7 @@ class SourceModels(LightningModule):
             "stft": (info.stft, self.stft),
         }
         for name, (stored, given) in pairs.items():
-            require(
-                stored == given,
-                f"The checkpoint has {name} {stored}, not {given}. Use its run's config.yaml.",
-            )
+            require(stored == given, f"The checkpoint has {name} {stored}, not {given}. Use its run's config.yaml.")
 
     def _log_rows(self, prefix: str) -> None:
         """Log means over all ranks' rows: overall, by pair and by source."""
@@ -240,7 +216,5 @@ class SourceModels(LightningModule):
                 shape = network.eval()(example).shape
         except RuntimeError as error:
             raise InputError(f"{problem}: {error}") from error
-        require(
-            shape == example.shape, f"{problem}, but it turned {tuple(example.shape)} into {tuple(shape)}."
-        )
+        require(shape == example.shape, f"{problem}, but it turned {tuple(example.shape)} into {tuple(shape)}.")
         network.train()

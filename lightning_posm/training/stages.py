@@ -28,42 +28,27 @@ class ISTraining(SourceModels):
             mixture, target = self.stft(waveforms).abs().unbind(1)
             losses[source] = network_loss(network, mixture, target, self.delta, self.centre_frame)
         self.log_losses(losses)
-        return torch.stack(
-            list(losses.values())
-        ).sum()  # a sum gives each network the gradient it would have alone
+        return torch.stack(list(losses.values())).sum()  # a sum gives each network the gradient it would have alone
 
 
 class FineTuning(SourceModels):
     """Trains the networks together through `PoSMIDLMA`, for the SNR of the separated stems.
 
+    With `wiener_refit`, the Wiener-filtered stems count as much as the result. `post_filter` plays no part.
+
     Args:
         n_outer: Each step runs a number of network updates from this range.
         backprop_outer: Gradients go through this many of the last updates, and memory grows no further.
-        linear_weight: Weight of the loss before the post-filter, beside 1 for the loss after it.
     """
 
     multichannel = True
 
-    def __init__(
-        self,
-        n_outer: tuple[int, int] = (2, 5),
-        backprop_outer: int = 2,
-        linear_weight: float = 0.3,
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, n_outer: tuple[int, int] = (3, 6), backprop_outer: int = 3, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        require(
-            1 <= n_outer[0] <= n_outer[1], f"n_outer must be a rising range from 1 or more, not {n_outer}."
-        )
-        require(
-            backprop_outer >= 1 and linear_weight >= 0,
-            "backprop_outer must be 1 or more, linear_weight 0 or more.",
-        )
-        require(
-            self.separation.network_weight,
-            "With alpha 1 the networks play no part and can't train. Lower it.",
-        )
-        self.n_outer, self.backprop_outer, self.linear_weight = n_outer, backprop_outer, linear_weight
+        require(1 <= n_outer[0] <= n_outer[1], f"n_outer must be a rising range from 1 or more, not {n_outer}.")
+        require(backprop_outer >= 1, f"backprop_outer must be 1 or more, not {backprop_outer}.")
+        require(self.separation.network_weight, "With alpha 1 the networks play no part and can't train. Lower it.")
+        self.n_outer, self.backprop_outer = n_outer, backprop_outer
 
     def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
         losses = defaultdict(list)
@@ -71,15 +56,12 @@ class FineTuning(SourceModels):
         for number, example in enumerate(batch["examples"], batch["seed"]):
             sources, images = example["sources"], example["images"]
             n_outer = low + number % (high - low + 1)
-            separator = self.separator(
-                sources, n_outer=n_outer, backprop_outer=self.backprop_outer, seed=number
-            )
-            linear = separator.fit(self.stft(images.sum(1))).stems()
-            stems = self.stft.inverse(torch.stack([linear, separator.post_filter(linear)]), images.shape[-1])
-            before, after = negative_snr(stems, images[:, :, self.separation.ref_mic]).mean(1)
-            for source, loss in zip(
-                sources, after.lerp(before, self.linear_weight / (1 + self.linear_weight)), strict=True
-            ):
+            separator = self.separator(sources, n_outer=n_outer, backprop_outer=self.backprop_outer, seed=number)
+            last = separator.fit(self.stft(images.sum(1)))
+            estimates = [last.stems()] if last.guide is None else [last.stems(), last.guide]
+            stems = self.stft.inverse(torch.stack(estimates), images.shape[-1])
+            each = negative_snr(stems, images[:, :, self.separation.ref_mic]).mean((0, 1))
+            for source, loss in zip(sources, each, strict=True):
                 losses[source].append(loss)
         self.log_losses({source: torch.stack(losses[source]).mean() for source in self.sources})
         return torch.stack([loss for each in losses.values() for loss in each]).mean()

@@ -1,0 +1,58 @@
+"""Fitting filters in another STFT, once the sources are known: with a longer window, or above the networks' band."""
+
+import torch
+from torch import Tensor, nn
+
+from lightning_posm.bss.posm_idlma import Iteration, PoSMIDLMA
+from lightning_posm.bss.stft import STFT
+
+TINY = 1e-20
+ENVELOPE_FLOOR = 1e-3  # of the mixture's power: a source that has faded out counts as steady, not as its leakage
+OPTS = dict(n_bases=10, n_outer=2, n_inner=8, epsilon=3e-3, nmf_warmup=1, unscaled_nmf=True)
+
+
+def at_rate(stft: STFT, ratio: float) -> STFT:
+    """The transform of the same duration at `ratio` times the rate, whose first bins are those of `stft`.
+
+    So nothing is resampled. The length is rounded to one with small prime factors: 0.4% off at 44.1 kHz.
+    """
+    if ratio == 1:
+        return stft
+    quick = (2**a * 3**b * 5**c * 7**d for a in range(1, 22) for b in range(8) for c in range(6) for d in range(4))
+    hop = min(quick, key=lambda length: abs(length - stft.hop_length * ratio))
+    return STFT(hop * (stft.n_fft // stft.hop_length), hop, stft.window)
+
+
+def lengthened(stft: STFT) -> STFT:
+    """The same frames with a window twice as long, which holds more of a room's reverberation."""
+    return STFT(2 * stft.n_fft, stft.hop_length, "hann")
+
+
+def envelopes(stems: Tensor) -> Tensor:
+    """Each source's loudness (sources, 1, frames) in the top octave of `stems`, relative to the mixture's mean."""
+    power = torch.view_as_real(stems[:, stems.shape[1] // 2 :]).square().sum(-1)
+    return (power / (power.sum(0).mean(-1, keepdim=True) + TINY)).mean(1, keepdim=True)
+
+
+def deviation_above(band: Tensor, envelope: Tensor) -> Tensor:
+    """A source model for (mics, bins, frames) above the networks' band: the envelope times each bin's power.
+
+    That keeps the sources in order, and the NMF supplies the detail.
+    """
+    level = torch.linalg.vector_norm(band, dim=(0, 2), keepdim=True) / (band.shape[0] * band.shape[2]) ** 0.5
+    return level * (envelope + ENVELOPE_FLOOR).sqrt()
+
+
+def fit_given(band: Tensor, deviation: Tensor, alpha: float, ref_mic: int) -> Iteration:
+    """PoSM-IDLMA on (mics, bins, frames), with `deviation` (sources, bins, frames) in the networks' place."""
+    models = [_Given(sigma) for sigma in deviation]
+    return PoSMIDLMA(models, alpha, **OPTS, ref_mic=ref_mic).fit(band)
+
+
+class _Given(nn.Module):
+    def __init__(self, deviation: Tensor) -> None:
+        super().__init__()
+        self.deviation = deviation
+
+    def forward(self, magnitude: Tensor) -> Tensor:
+        return self.deviation.expand_as(magnitude)

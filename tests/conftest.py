@@ -1,0 +1,73 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+from support import REPO, TINY, band, cli
+
+from lightning_posm import audio
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # one core each
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+def pytest_collection_modifyitems(config, items):
+    """GPU tests are collected wherever there is a GPU."""
+    if not torch.cuda.is_available():
+        config.hook.pytest_deselected(items=[item for item in items if "gpu" in item.keywords])
+        items[:] = [item for item in items if "gpu" not in item.keywords]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_home(tmp_path_factory):
+    """No test touches the user's caches or the network."""
+    folder = tmp_path_factory.mktemp("home")
+    with pytest.MonkeyPatch.context() as patch:
+        for name in ("XDG_CACHE_HOME", "WANDB_CACHE_DIR", "WANDB_DATA_DIR", "WANDB_CONFIG_DIR"):
+            patch.setenv(name, str(folder))
+        patch.setenv("WANDB_MODE", "offline")
+        patch.setenv("WANDB_ERROR_REPORTING", "false")
+        patch.setenv("PYTHONPATH", str(REPO / "tests"), prepend=os.pathsep)
+        yield
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder with stems/, rwcp/ and musdb18-sample/."""
+    if not os.environ.get("POSM_DATA"):
+        assert not os.environ.get("CI"), "CI must set POSM_DATA"
+        pytest.skip("POSM_DATA is not set")
+    return Path(os.environ["POSM_DATA"]).resolve()
+
+
+@pytest.fixture(scope="session")
+def benchmark_mixtures(real_data):
+    from lightning_posm.evaluation.experiment import load_mixtures
+
+    return load_mixtures(real_data / "stems", real_data / "rwcp/E2A", "test", ["vocals", "bass", "drums"])
+
+
+@pytest.fixture(scope="session")
+def corpus(tmp_path_factory):
+    """Three training tracks, one for validation and two for test, of synthesised instruments."""
+    root = tmp_path_factory.mktemp("corpus")
+    for seed, split in enumerate(["train"] * 3 + ["valid"] + ["test"] * 2):
+        (folder := root / split / f"Band {seed} - Song").mkdir(parents=True)
+        for source, samples in band(seed, 4).items():
+            audio.write_wav(folder / f"{source}.wav", samples, 8000)
+    return root
+
+
+@pytest.fixture(scope="session")
+def trained(corpus, tmp_path_factory):
+    """The folder of a short run of quick.yaml."""
+    root = tmp_path_factory.mktemp("run")
+    cli(
+        "fit", "--config", REPO / "configs/quick.yaml", *TINY, "--data.root", corpus, "--trainer.default_root_dir", root
+    )
+    return root

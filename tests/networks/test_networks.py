@@ -1,0 +1,100 @@
+import json
+
+import pytest
+import torch
+from safetensors.torch import save_file
+from support import noise, relative_error
+from torch import nn
+
+from lightning_posm import InputError
+from lightning_posm.bss import STFT, Settings
+from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork, storage
+
+
+def test_the_papers_network_has_the_papers_layers():
+    with torch.device("meta"):
+        layers = list(FullyConnectedNetwork().blocks)
+    assert [type(layer) for layer in layers] == [nn.Linear, nn.ReLU, nn.Dropout] * 4 + [nn.Linear, nn.ReLU]
+    assert [tuple(layer.weight.shape) for layer in layers[::3]] == [(2048, 7 * 2049), *[(2048, 2048)] * 3, (2049, 2048)]
+    assert {layer.p for layer in layers[2::3]} == {0.3}
+
+
+def test_its_context_is_three_frames_either_side_at_stride_two():
+    magnitude = noise(5, 21).abs().float().requires_grad_()
+    FullyConnectedNetwork(5, 16).eval()(magnitude)[:, 10].sum().backward()
+    assert magnitude.grad.any(0).nonzero().flatten().tolist() == [4, 6, 8, 10, 12, 14, 16]
+
+
+@pytest.mark.parametrize("n_bins", [33, 2049, 4097])
+@pytest.mark.parametrize("kind", [ConvNetwork, FullyConnectedNetwork])
+def test_output_keeps_the_shape_and_follows_the_level(kind, n_bins):
+    network, magnitude = kind(n_bins, 4).eval(), noise(2, 2, n_bins, 5).abs().float()
+    deviation = network(magnitude)
+    assert deviation.shape == magnitude.shape
+    assert deviation.min() >= 0
+    assert relative_error(network(1e-4 * magnitude), 1e-4 * deviation) < 1e-4
+    assert relative_error(network(magnitude[1, 0]), deviation[1, 0]) < 1e-4
+    assert network(0 * magnitude).max() < 1e-20
+
+
+@pytest.fixture
+def model():
+    architecture = {"class_path": "lightning_posm.networks.ConvNetwork", "init_args": {"width": 2}}
+    info = storage.ModelInfo(
+        16000, STFT(64, 16, "hann"), storage.complete_architecture(architecture, 33), Settings(0.1)
+    )
+    return storage.Model({"kazoo": storage.build_network(info.architecture)}, info)
+
+
+def test_a_saved_model_comes_back_whole_and_is_not_replaced(model, tmp_path):
+    storage.save_model(model, tmp_path)
+    loaded, magnitude = storage.load_model(tmp_path), noise(33, 4).abs().float()
+    assert loaded.info == model.info
+    assert torch.equal(loaded.networks["kazoo"](magnitude), model.networks["kazoo"](magnitude))
+    with pytest.raises(InputError, match="--overwrite"):
+        storage.save_model(model, tmp_path)
+
+
+def test_format_version_1_opens(tmp_path):
+    header = {
+        "format_version": 1,
+        "sample_rate": 8000,
+        "stft": {"n_fft": 4, "hop_length": 2, "window": "hamming"},
+        "architecture": {"class_path": "torch.nn.PReLU", "init_args": {}},
+        "separation": {"alpha": 0.25},
+    }
+    save_file({"weight": torch.tensor([0.5])}, tmp_path / "bass.safetensors", {"lightning_posm": json.dumps(header)})
+    loaded = storage.load_model(tmp_path)
+    assert (loaded.info.separation.alpha, loaded.networks["bass"].weight.item()) == (0.25, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"format_version": 2}, "Upgrade"),
+        ({"stft": None}, "damaged header"),
+        ({"architecture": {"class_path": "os.getcwd", "init_args": {}}}, "not a torch.nn.Module"),
+        ({}, "don't fit"),
+    ],
+)
+def test_a_bad_model_file_is_named(model, tmp_path, change, cause):
+    save_file({}, tmp_path / "kazoo.safetensors", {storage.KEY: json.dumps(model.info.to_dict() | change)})
+    with pytest.raises(InputError, match=cause):
+        storage.load_model(tmp_path)
+
+
+def test_pickled_code_in_a_checkpoint_is_not_run(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return open, (str(tmp_path / "sprung"), "w")
+
+    torch.save({storage.KEY: Trap()}, tmp_path / "trap.ckpt")
+    with pytest.raises(InputError, match=r"trap\.ckpt"):
+        storage.load_model(tmp_path / "trap.ckpt")
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_the_bundled_weights_are_small():
+    sizes = {path.stem: path.stat().st_size for path in storage.BUNDLED.glob("*.safetensors")}
+    assert set(sizes) == {"vocals", "bass", "drums"}
+    assert sum(sizes.values()) <= 10_000_000

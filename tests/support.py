@@ -1,0 +1,138 @@
+"""What several test files share."""
+
+import contextlib
+import csv
+import io
+import os
+import signal
+import subprocess
+import sys
+from functools import cache
+from pathlib import Path
+
+import torch
+from lightning import Callback
+from torch import nn
+
+from lightning_posm import audio
+from lightning_posm.cli import main
+from lightning_posm.data import rooms
+from lightning_posm.data.synthetic import synthesise as band
+
+REPO = Path(__file__).parent.parent
+COMMAND = [sys.executable, "-m", "lightning_posm"]
+SHORT = (
+    "--data.batch_size=1 --data.batches_per_epoch=2 --data.segment_seconds=2 --data.excerpt_seconds=3 "
+    "--data.simulated_rooms=2 --data.num_workers=0 --model.separation.n_outer=4 --model.separation.n_inner=1 "
+    "--trainer.max_epochs=1 --trainer.check_val_every_n_epoch=1 --trainer.log_every_n_steps=1 "
+    "--trainer.accelerator=cpu --trainer.enable_progress_bar=false --trainer.enable_model_summary=false"
+).split()
+TINY = [*SHORT, '--model.network={"class_path": "support.SmallNetwork"}']
+
+
+class SmallNetwork(nn.Module):
+    """A user's own network, with dropout."""
+
+    def __init__(self, n_bins: int, hidden: int = 4):
+        super().__init__()
+        self.layers = nn.Sequential(nn.Linear(n_bins, hidden), nn.Tanh(), nn.Dropout(0.3), nn.Linear(hidden, n_bins))
+
+    def forward(self, magnitude):
+        return self.layers(magnitude.mT / (magnitude.mean((-2, -1), keepdim=True) + 1e-9)).mT.sigmoid() * magnitude
+
+
+class Gain(nn.Module):
+    def __init__(self, gain):
+        super().__init__()
+        self.gain = gain
+
+    def forward(self, magnitude):
+        return self.gain * magnitude
+
+
+class Spy(Callback):
+    """Saves what each rank saw and ended with. Kills its process at step KILL_AT, or while saving KILL_SAVING."""
+
+    def __init__(self):
+        self.batches = []
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        first = batch["examples"][0]
+        self.batches.append(float((first["images"] if isinstance(first, dict) else first).abs().sum()))
+        if str(trainer.global_step) == os.environ.get("KILL_AT"):
+            os.killpg(0, signal.SIGKILL)
+
+    def on_save_checkpoint(self, trainer, pl_module, checkpoint):
+        if str(trainer.global_step) == os.environ.get("KILL_SAVING"):
+            torch.save = lambda _, file: (file.write(b"half"), file.flush(), os.killpg(0, signal.SIGKILL))
+
+    def on_train_end(self, trainer, pl_module):
+        state = {"weights": pl_module.state_dict(), "batches": self.batches}
+        torch.save(state, Path(trainer.default_root_dir) / f"rank{trainer.global_rank}.pt")
+
+
+def cli(*args, status=0):
+    """Run a command in this process, check its exit status, and return what it printed."""
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        try:
+            result = main([str(arg) for arg in args])
+        except SystemExit as stop:
+            result = stop.code
+    assert result == status, printed.getvalue()
+    return printed.getvalue()
+
+
+def refusal(*args, status=1):
+    """The one-line error of a command that must fail."""
+    last = cli(*args, status=status).splitlines()[-1]
+    assert last.startswith("error: ")
+    assert len(last) < 500
+    return last
+
+
+def spawn(*args, status=0, command=COMMAND, cwd=None, **environment):
+    """Run a command in a process group of its own."""
+    result = subprocess.run(
+        [*command, *map(str, args)],
+        env=os.environ | environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=400,
+        start_new_session=True,
+    )
+    assert result.returncode == status, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+def table(path):
+    with path.open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def logged(root, name):
+    return [float(row[name]) for row in table(root / "metrics.csv") if row[name]]
+
+
+def read(path):
+    return audio.AudioFile(path).read()
+
+
+def noise(*shape, seed=0, dtype=torch.complex128):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def relative_error(value, reference):
+    return float((value.detach() - reference.detach()).norm() / reference.detach().norm())
+
+
+def snr(value, reference):
+    return float((10 * (reference.square().sum(-1) / (value - reference).square().sum(-1)).log10()).mean())
+
+
+@cache
+def in_a_room(sources=("vocals", "drums"), seconds=8, rate=8000, n_mics=2):
+    """Images (sources, mics, samples) of synthesised instruments."""
+    stems = audio.resample(torch.stack([band(7, seconds)[name] for name in sources]), 8000, rate)
+    return rooms.convolve(stems, rooms.simulate_room(3, rate).responses[: len(sources), :n_mics])

@@ -1,0 +1,117 @@
+import pytest
+import torch
+from support import in_a_room, noise, relative_error, snr
+
+from lightning_posm import InputError, PoSMIDLMA, Separator, separator
+from lightning_posm.bss import Settings
+from lightning_posm.evaluation import metrics
+
+SOURCES = ("vocals", "drums")
+
+
+@pytest.fixture(scope="module")
+def separate():
+    return Separator.pretrained(SOURCES)
+
+
+@pytest.mark.parametrize("rate", [6000, 8000, 44100])
+def test_stems_are_named_whole_and_sum_to_the_reference(separate, rate):
+    images = in_a_room(rate=rate)[..., :-3]
+    stems = separate(images.sum(0), rate)
+    assert stems.shape == images[:, 0].shape
+    assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
+    assert snr(stems, images[:, 0]) > 8
+
+
+def test_batched_differentiable_and_repeatable():
+    state, mixture = torch.get_rng_state(), in_a_room(seconds=2).sum(0)
+    separate = Separator.pretrained(["Vocals", "REST"], n_outer=3, n_inner=1)
+    batch = torch.stack([mixture, 1e-20 * mixture.flip(0)])[None].requires_grad_()
+    stems = separate(batch, 8000)
+    assert relative_error(1e20 * stems[0, 1], separate(mixture.flip(0), 8000)) < 1e-2
+    stems[0, 0, 0].square().sum().backward()
+    assert 0 < batch.grad.norm() < torch.inf
+    assert separate(mixture.double(), 8000).dtype == torch.float64
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_blind_and_idlma_separate():
+    images = in_a_room()
+    for separate in (Separator.blind(), Separator.pretrained(SOURCES, method="idlma")):
+        assert snr(metrics.best_order(separate(images.sum(0), 8000), images[:, 0]), images[:, 0]) > 6
+
+
+def test_images_channels_and_reference(separate):
+    images = in_a_room(n_mics=4)
+    stems = separate(images.sum(0), 8000, channels=[3, 0, 1], ref_mic=1, images=True)
+    assert relative_error(stems.sum(0), images.sum(0)[[3, 0, 1]]) < 1e-4
+    assert snr(stems, images[:, [3, 0, 1]]) > 8
+    assert relative_error(separate(images.sum(0), 8000, channels=[3, 0, 1], ref_mic=1), stems[:, 2]) < 1e-4
+
+
+def test_dead_and_duplicate_channels_are_dropped_with_a_notice(separate, caplog):
+    left, right = mixture = in_a_room().sum(0)
+    stems = separate(torch.stack([1e-7 * noise(len(left), dtype=torch.float32), left, -0.5 * left, right]), 8000)
+    assert relative_error(stems, separate(mixture, 8000)) < 1e-4
+    assert "channel 0 is silent" in caplog.text
+    assert "channel 2 is identical to channel 1" in caplog.text
+
+
+def test_a_long_recording_is_fitted_on_stretches_and_joined_without_seams(separate, monkeypatch):
+    images = in_a_room(seconds=40)
+    whole = snr(separate(images.sum(0), 8000), images[:, 0])
+    monkeypatch.setattr(separator, "FIT_SECONDS", 24)
+    monkeypatch.setattr(separator, "BLOCK_FRAMES", 50)
+    stems = separate(images.sum(0), 8000)
+    assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
+    assert snr(stems, images[:, 0]) > whole - 1.5
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda x: x.T, "axes swapped"),
+        (lambda x: x[0], "mono"),
+        (lambda x: x[:, :0], "empty"),
+        (lambda x: x.short(), "floating-point"),
+        (lambda x: x.numpy(), "tensor"),
+        (lambda x: x * 0 + 0.3, "silent"),
+        (lambda x: x.repeat(33, 1), "limit of 64"),
+        (lambda x: x[:, :1].expand(2, 8000 * 3600 * 25), "24 hours"),
+    ],
+)
+def test_bad_tensors_are_refused(change, cause):
+    with pytest.raises(InputError, match=cause):
+        Separator.blind()(change(in_a_room().sum(0)), 8000)
+
+
+@pytest.mark.parametrize(
+    ("sources", "cause"),
+    [
+        (["vocals", "harp"], "bass, drums, vocals"),
+        (["bass"], "rest"),
+        (["bass", "Bass"], "twice"),
+        (["../a", "b"], "no source name"),
+        ("vocals,bass", "list"),
+    ],
+)
+def test_bad_sources_are_refused(sources, cause):
+    with pytest.raises(InputError, match=cause):
+        Separator.pretrained(sources)
+
+
+@pytest.mark.parametrize(("index", "expected"), [(0, 0.0), (16, 0.0), (34, 0.0)])
+def test_the_bundled_models_score_is_pinned(benchmark_mixtures, index, expected):
+    recording = benchmark_mixtures[index]
+    stems = Separator.pretrained(recording["sources"])(recording["images"].sum(0), 8000)
+    assert float(metrics.score(stems, recording["images"][:, 0]).sdri.mean()) == pytest.approx(expected, abs=0.15)
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-5, 1e-3, 0.5, 1])
+def test_algorithm_1_stays_finite_on_real_music(benchmark_mixtures, alpha):
+    """One mixture of each pair. `lightning-posm evaluate` runs all 36."""
+    for recording in benchmark_mixtures.examples():
+        bundled = Separator.pretrained(recording["sources"])
+        core = PoSMIDLMA(list(bundled.core.networks), alpha)
+        assert core.settings == Settings(alpha)
+        assert core(bundled.stft(recording["images"].sum(0))).isfinite().all()

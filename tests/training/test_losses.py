@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+import torch
+from support import noise
+
+from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
+from lightning_posm.training import losses, optimizer
+
+
+def test_the_papers_loss_by_hand():
+    network, (mixture, target) = FullyConnectedNetwork(5, 8).eval(), noise(2, 5, 15).abs().float()
+    norm = np.linalg.norm(mixture[:, 1::2].numpy())
+    sigma, s = network(mixture)[:, 7].detach().numpy() / norm, target[:, 7].numpy() / norm
+    q = (s**2 + 1e-5) / (sigma**2 + 1e-5)
+    loss = losses.network_loss(network, mixture, target, 1e-5, centre_only=True)
+    assert loss.item() == pytest.approx((q - np.log(q) - 1).sum(), rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", [ConvNetwork, FullyConnectedNetwork])
+@pytest.mark.parametrize("mixture_level", [0, 1])
+def test_silence_gives_finite_losses_and_gradients(kind, mixture_level):
+    network, mixture = kind(33, 4), mixture_level * noise(2, 33, 20).abs().float()
+    mixture[..., 3:] = 0
+    loss = losses.network_loss(network, mixture, 0 * mixture, 1e-5, centre_only=False)
+    (loss + losses.negative_snr(network(mixture), 0 * mixture).sum()).backward()
+    assert loss.isfinite()
+    assert all(parameter.grad.isfinite().all() for parameter in network.parameters())
+
+
+def test_the_loss_stays_in_single_precision_under_autocast():
+    with torch.autocast("cpu", torch.bfloat16):
+        loss = losses.network_loss(FullyConnectedNetwork(5, 8), *noise(2, 5, 15).abs().float(), 1e-5, False)
+    assert loss.dtype == torch.float32
+
+
+def test_negative_snr():
+    references = noise(2, 1000, dtype=torch.float32)
+    assert losses.negative_snr(0.9 * references, references, 200).tolist() == pytest.approx([-20, -20], abs=0.01)
+    assert losses.negative_snr(references, references).tolist() == pytest.approx([-30, -30])
+
+
+def test_muon_steps_as_torchs_does_on_a_matrix():
+    ours, theirs = (torch.nn.Parameter(torch.ones(6, 10)) for _ in range(2))
+    shared = {"lr": 0.1, "momentum": 0.9, "weight_decay": 0.1}
+    steppers = (optimizer.Muon([ours], **shared), torch.optim.Muon([theirs], **shared, adjust_lr_fn="match_rms_adamw"))
+    for seed in range(3):
+        ours.grad, theirs.grad = (noise(6, 10, seed=seed, dtype=torch.float32) for _ in range(2))
+        for stepper in steppers:
+            stepper.step()
+    assert (ours - theirs).norm() < 0.03 * (theirs - 1).norm()
