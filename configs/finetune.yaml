@@ -23,6 +23,7 @@ model:
       unscaled_nmf: true
       context: true
       wiener_refit: 0.1
+      post_filter: 0.003
 data:
   # Each step has one mixture of every pair, and one of these. `other` has no network, like `rest`.
   extra_groups: [[bass, drums], [bass, drums], [vocals, other], [drums, other], [bass, other], [vocals, bass, drums]]

@@ -57,6 +57,7 @@ class Usable:
     recording: Recording
     channels: list[int]
     ref_mic: int  # a position in `channels`
+    main: list[int]  # positions of one channel for each source: the reference, and those least like it
     n_samples: int
     offset: Tensor  # (channels, 1)
     level: float
@@ -98,9 +99,9 @@ def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None,
         log.warning("The recording has a DC offset, which is left out of the stems.")
     used = [channels[index] for index in kept]
     reference = 0 if ref_mic is None else used.index(ref_mic)
-    return Usable(
-        recording, used, reference, n_samples, mean[kept, None] * has_offset, float(power.max().sqrt()), loudness
-    )
+    main = _most_distinct(covariance[kept][:, kept], reference, n_sources)
+    offset, level = mean[kept, None] * has_offset, float(power.max().sqrt())
+    return Usable(recording, used, reference, main, n_samples, offset, level, loudness)
 
 
 def _check_header(recording: Recording, n_sources: int, channels: list[int], ref_mic: int | None) -> None:
@@ -166,6 +167,15 @@ def _usable_channels(covariance: Tensor, channels: list[int], n_sources: int, re
         kept = [kept[k * len(kept) // MAX_USED_CHANNELS] for k in range(MAX_USED_CHANNELS)]
         log.warning("Using %d of the channels: %s.", len(kept), sorted(channels[index] for index in kept))
     return sorted(kept)
+
+
+def _most_distinct(covariance: Tensor, first: int, count: int) -> list[int]:
+    """`first`, then each time the channel that those chosen explain least. On a line, that is the far end."""
+    chosen, left = [first], covariance / covariance.diagonal().outer(covariance.diagonal()).sqrt()
+    while len(chosen) < count:
+        left = left - left[chosen[-1]].outer(left[chosen[-1]]) / left[chosen[-1], chosen[-1]].clamp(min=1e-12)
+        chosen.append(max(set(range(len(left))) - set(chosen), key=lambda index: float(left[index, index])))
+    return sorted(chosen)
 
 
 def _faded(block: Tensor, length: int) -> Tensor:

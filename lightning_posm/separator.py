@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from lightning_posm.bss import STFT, Iteration, PoSMIDLMA, refit
+from lightning_posm.bss import STFT, PoSMIDLMA, refit
 from lightning_posm.errors import require
 from lightning_posm.networks import storage
 from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, SILENT, Recording, Usable, Waveform, survey
@@ -127,8 +127,7 @@ class Separator(nn.Module):
         seconds = min(FIT_SECONDS, FIT_SAMPLES / (len(usable.channels) * recording.sample_rate))
         mics = list(range(len(usable.channels))) if images else [usable.ref_mic]
         progress(0.1)
-        fits = self._fit(usable.excerpt(seconds).to(device), stft, filter_stft, usable.ref_mic)
-        demixing = torch.cat([torch.stack([fit.demixing(mic) for mic in mics]) for fit in fits], 1)
+        demixing = torch.cat(list(self._fit(usable.excerpt(seconds).to(device), ratio, usable, mics)), 1)
         done = 0
         for block, kept in _with_margins(usable, stft.hop_length):
             stems = _demix(block.to(device), demixing[:, : filter_stft.n_bins], filter_stft)
@@ -140,19 +139,21 @@ class Separator(nn.Module):
     def _filter_stft(self) -> STFT:
         return refit.lengthened(self.stft) if self.long_window else self.stft
 
-    def _fit(self, waveform: Tensor, stft: STFT, filter_stft: STFT, ref_mic: int) -> Iterator[Iteration]:
-        """The separation of the networks' band and of each band above it, in `filter_stft`."""
-        settings, n_bins = asdict(self.core.settings) | {"ref_mic": ref_mic}, self._filter_stft().n_bins
+    def _fit(self, waveform: Tensor, ratio: float, usable: Usable, mics: list[int]) -> Iterator[Tensor]:
+        """For the networks' band and each above it: matrices (bins, sources, mics) for each of `mics`."""
+        main, n_bins = usable.main, self._filter_stft().n_bins
+        settings = asdict(self.core.settings) | {"ref_mic": main.index(usable.ref_mic)}
         core = PoSMIDLMA(list(self.core.networks), stft=self.stft, **settings)
-        fit = core.fit(_with_bins(stft(waveform), self.stft.n_bins))
+        fit = core.fit(_with_bins(refit.at_rate(self.stft, ratio)(waveform[main]), self.stft.n_bins))
         stems = fit.stems() if fit.guide is None else fit.guide[0]
-        own_band, *upper_bands = filter_stft(waveform).split(n_bins, -2)
-        if self.long_window:
+        own_band, *upper_bands = refit.at_rate(self._filter_stft(), ratio)(waveform).split(n_bins, -2)
+        if self.long_window or len(main) < len(waveform):
             deviation = self._filter_stft()(self.stft.inverse(stems)).abs()
-            fit = refit.fit_given(_with_bins(own_band, n_bins), deviation, self.core.settings.alpha, ref_mic)
-        yield fit
+            yield refit.demixing(_with_bins(own_band, n_bins), deviation, settings["alpha"], main, mics)
+        else:
+            yield torch.stack([fit.demixing(mic) for mic in mics])
         for band in upper_bands:
-            yield refit.fit_given(band, refit.deviation_above(band, refit.envelopes(stems)), UPPER_ALPHA, ref_mic)
+            yield refit.demixing(band, refit.deviation_above(band, stems), UPPER_ALPHA, main, mics)
 
     def _post_filter(self, stems: Tensor, stft: STFT, reference: int) -> Tensor:
         """Filter the networks' band of waveforms (mics, sources, samples) by what `reference` heard."""

@@ -67,4 +67,4 @@ def _weighted(nmf: NMF, power: Tensor, network_precision: Tensor | None) -> tupl
 
 
 def _rescale(factor: Tensor, numerator: Tensor, denominator: Tensor) -> Tensor:
-    return (factor * (denominator.add_(TINY) / numerator.add_(TINY)).rsqrt_()).clamp_(*BOUNDS)
+    return (factor * (numerator.add_(TINY) / denominator.add_(TINY)).sqrt_()).clamp_(*BOUNDS)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss.posm_idlma import Iteration, PoSMIDLMA
+from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.stft import STFT
 
 TINY = 1e-20
@@ -28,25 +28,35 @@ def lengthened(stft: STFT) -> STFT:
     return STFT(2 * stft.n_fft, stft.hop_length, "hann")
 
 
-def envelopes(stems: Tensor) -> Tensor:
-    """Each source's loudness (sources, 1, frames) in the top octave of `stems`, relative to the mixture's mean."""
-    power = torch.view_as_real(stems[:, stems.shape[1] // 2 :]).square().sum(-1)
-    return (power / (power.sum(0).mean(-1, keepdim=True) + TINY)).mean(1, keepdim=True)
+def deviation_above(band: Tensor, stems: Tensor) -> Tensor:
+    """A source model for (mics, bins, frames) above the band of `stems` (sources, bins, frames).
 
-
-def deviation_above(band: Tensor, envelope: Tensor) -> Tensor:
-    """A source model for (mics, bins, frames) above the networks' band: the envelope times each bin's power.
-
-    That keeps the sources in order, and the NMF supplies the detail.
+    It is each stem's envelope in its top octave, times each bin's mixture power. That keeps the sources in
+    order, and the NMF supplies the detail.
     """
+    top = torch.view_as_real(stems[:, stems.shape[1] // 2 :]).square().sum(-1)
+    envelope = (top / (top.sum(0).mean(-1, keepdim=True) + TINY)).mean(1, keepdim=True)
     level = torch.linalg.vector_norm(band, dim=(0, 2), keepdim=True) / (band.shape[0] * band.shape[2]) ** 0.5
     return level * (envelope + ENVELOPE_FLOOR).sqrt()
 
 
-def fit_given(band: Tensor, deviation: Tensor, alpha: float, ref_mic: int) -> Iteration:
-    """PoSM-IDLMA on (mics, bins, frames), with `deviation` (sources, bins, frames) in the networks' place."""
+def demixing(band: Tensor, deviation: Tensor, alpha: float, main: list[int], mics: list[int]) -> Tensor:
+    """PoSM-IDLMA on (mics, bins, frames), with `deviation` (sources, bins, frames) in the networks' place.
+
+    Returns matrices (bins, sources, mics) to the stems at each of `mics`. With spare microphones they are the
+    mean of two fits: one on all, which cancels more, and one on the `main` ones, which overfits less.
+    """
     models = [_Given(sigma) for sigma in deviation]
-    return PoSMIDLMA(models, alpha, **OPTS, ref_mic=ref_mic).fit(band)
+    separator = PoSMIDLMA(models, alpha, **OPTS)
+    on_all = separator.fit(band)
+    matrices = torch.stack([on_all.demixing(mic) for mic in mics])
+    if len(main) < len(band):
+        on_main = separator.fit(band[main])
+        for index, mic in enumerate(mics):
+            if mic in main:
+                matrices[index] /= 2
+                matrices[index][..., main] += on_main.demixing(main.index(mic)) / 2
+    return matrices
 
 
 class _Given(nn.Module):

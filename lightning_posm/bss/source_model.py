@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 TINY = 1e-30
+SMALLEST_VARIANCE = 1e-14  # of the mixture's mean power, for a network that returns nothing but zeros
 SMALLEST_SHARE = 1e-7  # of the loudest source's variance, in the Wiener filter
 
 
@@ -19,7 +20,7 @@ def network_variance(deviation: Tensor, epsilon: float | Tensor, relative: bool)
     """R_dnn = max(sigma^2, eps), for sigma of (..., bins, frames)."""
     variance = deviation.square()
     floor = epsilon * variance.mean((-2, -1), keepdim=True) if relative else epsilon
-    return variance.clamp(min=floor + TINY)
+    return variance.clamp(min=floor + SMALLEST_VARIANCE)
 
 
 def product_precision(nmf_precision: Tensor | None, network_precision: Tensor | None) -> Tensor:

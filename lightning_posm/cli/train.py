@@ -30,6 +30,7 @@ _NOISE = (
 
 
 def main(args: list[str]) -> None:
+    warnings.filterwarnings("ignore", category=DeprecationWarning)  # of LightningCLI's calls to jsonargparse
     for message in _NOISE:
         warnings.filterwarnings("ignore", message)
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.errors import require
+from lightning_posm.training.gradients import steadied
 from lightning_posm.training.losses import negative_snr, network_loss
 from lightning_posm.training.source_models import SourceModels
 
@@ -57,7 +58,8 @@ class FineTuning(SourceModels):
             sources, images = example["sources"], example["images"]
             n_outer = low + number % (high - low + 1)
             separator = self.separator(sources, n_outer=n_outer, backprop_outer=self.backprop_outer, seed=number)
-            last = separator.fit(self.stft(images.sum(1)))
+            with steadied(self.networks):
+                last = separator.fit(self.stft(images.sum(1)))
             estimates = [last.stems()] if last.guide is None else [last.stems(), last.guide]
             stems = self.stft.inverse(torch.stack(estimates), images.shape[-1])
             each = negative_snr(stems, images[:, :, self.separation.ref_mic]).mean((0, 1))

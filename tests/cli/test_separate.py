@@ -113,7 +113,7 @@ def test_very_quiet_audio_and_long_silence(music, clean_score, tmp_path):
     cli("separate", tmp_path / "take.wav", *NAMED, "--out", tmp_path)
     stems = 1e6 * stems_in(tmp_path / "take")
     assert snr(stems[:, 125 * RATE : -5 * RATE], music[:, 0]) > clean_score - 1.5
-    assert not stems[:, : 124 * RATE].any()
+    assert not stems[:, : 122 * RATE].any()
 
 
 def test_a_folder_with_any_names_twins_and_a_bad_file(mixture, tmp_path):

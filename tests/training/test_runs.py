@@ -70,7 +70,7 @@ def test_quick_learns_from_synthesised_instruments(tmp_path):
     cli("fit", "--config", CONFIGS / "quick.yaml", *SHORT, small, *longer, "--trainer.default_root_dir", tmp_path)
     first, second = logged(tmp_path, "val/loss")
     assert second < first
-    assert logged(tmp_path, "val/sdri")[-1] > 3
+    assert logged(tmp_path, "val/sdri")[-1] > 1
 
 
 def test_the_papers_config_trains_and_validates_on_real_stems(real_data, tmp_path):

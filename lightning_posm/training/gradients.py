@@ -1,0 +1,38 @@
+"""Steadying the gradient that reaches a network through the separator.
+
+Where two sources are nearly tied in a bin, a small change of variance swaps them. A dozen such bins then
+hold nearly all of the gradient's norm, and drown the other bins and the batch's other mixtures.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+CLIPPED_SHARE = 0.02  # of the bins
+LARGEST_NORM = 0.03  # of what is left, for each mixture and network update
+
+
+def steady(gradient: Tensor, deviation: Tensor) -> Tensor:
+    """Clip the gradient of (..., bins, frames) by bin and then as a whole, measured with respect to log sigma."""
+    norms = (gradient * deviation).norm(dim=-1, keepdim=True)
+    limit = norms.topk(int(CLIPPED_SHARE * norms.shape[-2]) + 1, -2).values[..., -1:, :]
+    clipped = norms.minimum(limit)
+    scale = (LARGEST_NORM / (clipped.norm(dim=-2, keepdim=True) + 1e-30)).clamp(max=1)
+    return gradient * (scale * clipped / (norms + 1e-30))
+
+
+@contextmanager
+def steadied(networks: Iterable[nn.Module]) -> Iterator[None]:
+    """Outputs that `networks` make within the block get `steady` gradients."""
+
+    def on_output(network: nn.Module, inputs: Any, output: Tensor) -> None:
+        if output.requires_grad:
+            deviation = output.detach()
+            output.register_hook(lambda gradient: steady(gradient, deviation))
+
+    with ExitStack() as stack:
+        for network in networks:
+            stack.enter_context(network.register_forward_hook(on_output))
+        yield
