@@ -24,6 +24,7 @@ from torch import Tensor
 
 from lightning_posm import PoSMIDLMA, Separator
 from lightning_posm.bss import STFT
+from lightning_posm.bss.memory import keep_freed_memory
 
 ITERATIONS, BASES, RATE = 100, 20, 8000
 SOURCES = ("vocals", "drums", "bass", "other")
@@ -40,7 +41,7 @@ class Case:
 
 
 CASES = {
-    "2-sources": Case(("ours", "pretrained", *PEERS)),
+    "2-sources": Case(("ours", "pretrained", "torchiva-warm", *PEERS)),
     "3-sources": Case(("ours", *PEERS), n_sources=3),
     "4-sources": Case(("ours", *PEERS), n_sources=4),
     "300-seconds": Case(("ours", "pretrained", "torchiva"), repeats=10),
@@ -55,9 +56,11 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pretrained":
         separator = Separator.pretrained(SOURCES[:n_sources])
         return lambda waveform: separator(waveform, RATE)
-    if method == "torchiva":
+    if method.startswith("torchiva"):
         import torchiva
 
+        if method == "torchiva-warm":  # as in a process that also uses this package
+            keep_freed_memory()
         return torchiva.T_ISS(ITERATIONS, model=torchiva.models.NMFModel(BASES))
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma

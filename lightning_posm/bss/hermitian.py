@@ -7,6 +7,8 @@ antisymmetric, so nothing is lost. Packing is linear and keeps inner products, t
 That turns weighted covariances and |w^H x|^2 into real matrix products.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -19,20 +21,20 @@ def pack_outer(vectors: Tensor) -> Tensor:
 
 
 def unpack(packed: Tensor) -> Tensor:
-    """Real (..., M, M, bins) -> the Hermitian matrices that were packed."""
-    half = packed / 2
+    """Real (..., M^2, bins) -> the Hermitian matrices (..., M, M, bins) that were packed."""
+    half = (packed / 2).unflatten(-2, (math.isqrt(packed.shape[-2]), -1))
     mirrored = half.transpose(-3, -2)
     return torch.complex(half + mirrored, half - mirrored)
 
 
-def identity(like: Tensor) -> Tensor:
-    """(M, M, 1), to add to matrices like `like`."""
-    return torch.eye(like.shape[-2], dtype=like.dtype, device=like.device).unsqueeze(-1)
-
-
-def invert(matrices: Tensor) -> Tensor:
-    """Inverse of positive definite (..., M, M, bins), by Gauss-Jordan steps, which need no pivoting there."""
-    for k in range(matrices.shape[-2]):
+def inverse(packed: Tensor) -> Tensor:
+    """Inverses (..., M, M, bins) of packed positive definite matrices (..., M^2, bins)."""
+    if packed.shape[-2] == 4:  # the adjugate over the determinant
+        a, b, c, d = packed.unbind(-2)
+        determinant = (a * d).addcmul_(b, b, value=-0.5).addcmul_(c, c, value=-0.5)
+        return unpack(torch.stack([d, -b, -c, a], -2) / determinant.unsqueeze(-2))
+    matrices = unpack(packed)
+    for k in range(matrices.shape[-2]):  # Gauss-Jordan steps, which need no pivoting here
         scale = matrices[..., k, k, None, :].real.reciprocal()
         column = matrices[..., :, k, :] * scale
         row = matrices[..., k, :, :]

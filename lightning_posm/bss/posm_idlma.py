@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss import nmf, source_model, spatial
+from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.bss.nmf import NMF
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.source_model import ContextNetwork
@@ -32,14 +33,14 @@ class State(NamedTuple):
 
     def detach(self) -> "State":
         """The demixer and the NMF, without their history."""
-        model = NMF(*map(Tensor.detach, self.nmf)) if self.nmf else None
+        model = self.nmf and NMF(*(part if part is None else part.detach() for part in self.nmf))  # type: ignore[arg-type]
         return State(spatial.Demixer(*map(Tensor.detach, self.demixer)), model)
 
 
 def update_with_nmf(mixture: spatial.Mixture, state: State, filters: Tensor) -> State:
     """One inner iteration of Algorithm 1: T, then V, then W. The NMF is fitted to the outputs of `filters`."""
     assert state.nmf is not None
-    power = spatial.output_power(mixture, filters).contiguous()
+    power = spatial.output_power(mixture, filters)
     model = nmf.update_basis(state.nmf, power, state.network_precision)
     model = nmf.update_activation(model, power, state.network_precision)
     precision = source_model.product_precision(model.precision, state.network_precision)
@@ -123,6 +124,7 @@ class PoSMIDLMA(nn.Module):
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
         self.settings = Settings(alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, **extensions)
         self.stft = stft
+        keep_freed_memory()
 
     def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
         """Complex (..., mics, bins, frames) -> stems (..., sources, bins, frames) that sum to `ref_mic`.
@@ -143,24 +145,18 @@ class PoSMIDLMA(nn.Module):
         settings, n_sources = self.settings, len(self.networks)
         x = spectrogram.reshape(-1, *spectrogram.shape[-3:])
         mixture, demixer = spatial.whiten(x)
-        start = self._nmf_start(mixture, spectrogram, basis, activation)
+        shape = (*spectrogram.shape[:-3], n_sources, *x.shape[-2:])
+        T, V = nmf.start(shape, settings.n_bases, settings.seed, mixture.power, basis, activation)
+        alpha = _per_source([(settings.alpha or 1.0) if used else 1.0 for used in self._uses_network()], T)
+        start = [factor.to(mixture.outer.dtype).expand(len(x), -1, -1, -1) for factor in (T / alpha, V)]
         state, filters = State(demixer), demixer.demixing[:, :n_sources]  # W = identity, Y = X
         update = _compiled_update() if settings.compiled else update_with_nmf
-        n_detached = settings.n_outer - (settings.backprop_outer or settings.n_outer)
-        guide = None
 
         for outer in range(settings.n_outer):
-            if 0 < outer <= n_detached:  # drop the graph so far
-                state, filters = state.detach(), filters.detach()
-            network_precision = None
-            if any(self._uses_network()):
-                stems = self._current_stems(mixture, state) if outer else x[:, :n_sources]
-                deviation = self._deviations(stems, settings.context and outer > 0)
-                if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
-                    guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_refit))
-                    deviation = guide.abs()
-                network_precision = self._network_precision(mixture, deviation)
-            state = State(state.demixer, self._weigh_nmf(state.nmf or start, outer), network_precision)
+            if settings.backprop_outer and 0 < outer <= settings.n_outer - settings.backprop_outer:
+                state, filters = state.detach(), filters.detach()  # drop the graph so far
+            network_precision, guide = self._update_networks(x, mixture, state, outer)
+            state = State(state.demixer, self._nmf(state.nmf or start, outer), network_precision)
             if state.nmf is None:  # IDLMA: r, and so U, stays as it is until the next network update
                 inverse_covariance = spatial.inverse_covariances(mixture, state.precision())
             for _ in range(settings.n_inner):
@@ -208,44 +204,35 @@ class PoSMIDLMA(nn.Module):
             deviations.append(deviation.to(own.dtype))
         return torch.stack(deviations, -3)
 
-    def _current_stems(self, mixture: spatial.Mixture, state: State) -> Tensor:
-        filters = spatial.project_back(mixture, state.demixer, len(self.networks), self.settings.ref_mic)
-        return self._consistent(spatial.apply_filters(mixture, filters))
-
-    def _network_precision(self, mixture: spatial.Mixture, deviation: Tensor) -> Tensor:
-        """beta / R_dnn."""
+    def _update_networks(
+        self, x: Tensor, mixture: spatial.Mixture, state: State, outer: int
+    ) -> tuple[Tensor | None, Tensor | None]:
+        """beta / R_dnn from the current stems, and the Wiener-filtered stems if it was taken from those."""
         settings, used = self.settings, self._uses_network()
+        if not any(used):
+            return None, None
+        stems, guide = x[:, : len(used)], None
+        if outer > 0:
+            filters = spatial.project_back(mixture, state.demixer, len(used), settings.ref_mic)
+            stems = self._consistent(spatial.apply_filters(mixture, filters))
+        deviation = self._deviations(stems, settings.context and outer > 0)
+        if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
+            guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_refit))
+            deviation = guide.abs()
         level = mixture.power.mean(2, keepdim=True)  # keeps sigma^2 within float32 at any level
         epsilon = settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)
         deviation = deviation.contiguous() * level.rsqrt().to(deviation.dtype)
         variance = source_model.network_variance(deviation, epsilon, settings.relative_floor)
         beta = _per_source([settings.network_weight * use for use in used], variance)
-        return beta * (mixture.power / level).to(variance.dtype) / variance
+        return beta * (mixture.power / level).to(variance.dtype) / variance, guide
 
-    def _nmf_start(
-        self, mixture: spatial.Mixture, spectrogram: Tensor, basis: Tensor | None, activation: Tensor | None
-    ) -> tuple[Tensor, Tensor]:
-        """T and V in the iteration's units, random unless given."""
-        n_bins, n_frames = spectrogram.shape[-2:]
-        given = basis.shape[-1] if basis is not None else activation.shape[-2] if activation is not None else 0
-        shapes = [
-            (len(self.networks), n_bins, given or self.settings.n_bases),
-            (len(self.networks), given or self.settings.n_bases, n_frames),
-        ]
-        factors = nmf.random_start(shapes, self.settings.seed, mixture.outer)
-        for index, (name, factor, unit) in enumerate((("basis", basis, mixture.power), ("activation", activation, 1))):
-            if factor is not None:
-                shape = shapes[index]
-                require(factor.shape[-3:] == shape, f"{name} must end in {shape}, not {tuple(factor.shape)}.")
-                factor = factor.expand(*spectrogram.shape[:-3], *shape).reshape(-1, *shape)
-                factors[index] = (factor / unit).to(mixture.outer.dtype)
-        return factors[0], factors[1]
-
-    def _weigh_nmf(self, factors: Sequence[Tensor], outer: int) -> NMF | None:
-        """The NMF with each source's alpha for this network update, or None if no source needs it."""
-        beside_network = self.settings.alpha if outer >= self.settings.nmf_warmup else 0.0
-        alpha = [beside_network if used else 1.0 for used in self._uses_network()]
-        return nmf.build(factors[0], factors[1], _per_source(alpha, factors[0])) if any(alpha) else None
+    def _nmf(self, factors: Sequence[Any], outer: int) -> NMF | None:
+        """The NMF for this network update, or None if no source uses it."""
+        beside_network = self.settings.alpha > 0 and outer >= self.settings.nmf_warmup
+        in_use = [beside_network or not used for used in self._uses_network()]
+        if not any(in_use):
+            return None
+        return nmf.build(factors[0], factors[1], None if all(in_use) else _per_source(in_use, factors[0]))
 
     def _check(self, spectrogram: Tensor) -> None:
         require(
@@ -261,6 +248,6 @@ class PoSMIDLMA(nn.Module):
         require(ref_mic < n_mics, f"ref_mic is {ref_mic}, but the channels are 0 to {n_mics - 1}.")
 
 
-def _per_source(values: list[float], like: Tensor) -> Tensor:
+def _per_source(values: Sequence[float], like: Tensor) -> Tensor:
     """(sources, 1, 1), filled on the device with no copy from the host."""
     return torch.stack([like.new_full((1, 1), value) for value in values])

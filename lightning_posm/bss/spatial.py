@@ -56,7 +56,7 @@ def whiten(spectrogram: Tensor) -> tuple[Mixture, Demixer]:
 
 def output_power(mixture: Mixture, filters: Tensor) -> Tensor:
     """P = |w^H x|^2 for rows w^H: (batch, sources, mics, bins) -> (batch, sources, bins, frames)."""
-    packed = hermitian.pack_outer(filters.conj()).movedim(-1, 1)
+    packed = hermitian.pack_outer(filters.conj_physical()).movedim(-1, 1)
     packed = packed.to(mixture.outer.dtype, memory_format=torch.contiguous_format)
     return matmul(packed, mixture.outer).relu_().transpose(1, 2)  # the sum can cancel to just below zero
 
@@ -69,10 +69,9 @@ def inverse_covariances(mixture: Mixture, precision: Tensor) -> Tensor:
     n_mics, n_frames = mixture.white.shape[-2:]
     packed = matmul(precision.transpose(1, 2), mixture.outer.mT).movedim(1, -1)
     packed = packed.to(torch.float64, memory_format=torch.contiguous_format) / n_frames
-    load = packed[..., :: n_mics + 1, :].sum(-2) * COVARIANCE_LOAD[precision.dtype] + TINY
-    packed = packed.unflatten(-2, (n_mics, n_mics))
-    packed = torch.addcmul(packed, load[..., None, None, :], hermitian.identity(packed))
-    return hermitian.invert(hermitian.unpack(packed))
+    diagonal = packed[..., :: n_mics + 1, :]
+    diagonal += (diagonal.sum(-2, keepdim=True) * COVARIANCE_LOAD[precision.dtype]).add_(TINY)
+    return hermitian.inverse(packed)
 
 
 def iterative_projection(demixer: Demixer, inverse_covariance: Tensor) -> Demixer:
@@ -85,9 +84,9 @@ def iterative_projection(demixer: Demixer, inverse_covariance: Tensor) -> Demixe
     for n in range(A.shape[1]):
         a = A[:, :, n]
         w = (inverses[n] * a.unsqueeze(1)).sum(2) if n < len(inverses) else a
-        row = w.conj().resolve_conj()
+        row = w.conj_physical()
         gains = (row.unsqueeze(2) * A).sum(1)
-        scale = gains[:, n, None].real.rsqrt()
+        scale = gains[:, n, None].real.rsqrt().to(A.dtype)
         rows.append(row * scale)
         a = a * scale
         A = torch.addcmul(A, a.unsqueeze(2), (gains * scale).unsqueeze(1), value=-1)

@@ -54,11 +54,11 @@ class ConvNetwork(ContextNetwork):
         other = torch.zeros_like(own) if rest is None else rest.reshape(own.mT.shape).mT
         unit = (own + other).mean((1, 2), keepdim=True) + 1e-30
         own_power = (own / unit).square()
-        level = (own_power + FLOOR).log()
-        ratio = other if rest is None else level - ((other / unit).square() + FLOOR).log()
+        level = (own_power + FLOOR).log_()
+        ratio = other if rest is None else level - (other / unit).square().add_(FLOOR).log_()
 
-        features = self._read(self.read_level, level / 4 + 1) + self._read(self.read_ratio, ratio / 4)
-        features = self.body(features + self.position.to(features.dtype))
+        features = self._read(self.read_level, level / 4 + 1).add_(self._read(self.read_ratio, ratio / 4))
+        features = self.body(features.add_(self.position))
 
         floor = self.level_share.exp() * unit * (own_power.mean(1, keepdim=True) + FLOOR).sqrt()
         deviation = torch.addcmul(floor, self._mask(self.own_mask, features, own), own)
@@ -87,7 +87,8 @@ class _Conv(nn.Module):
         self.conv = nn.Conv2d(width, width, (3, n_patches), padding=(dilation, n_patches // 2), dilation=(dilation, 1))
 
     def forward(self, features: Tensor) -> Tensor:
-        return features + self.conv(silu(features).permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
+        images = features.permute(0, 3, 1, 2)
+        return self.conv(silu(images)).add_(images).permute(0, 2, 3, 1)
 
 
 class _Summary(nn.Module):
@@ -113,7 +114,7 @@ class _Level(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         pooled = features.unflatten(2, (-1, self.pooling)).flatten(3)
-        return features + self.layers(pooled).reshape(features.shape)
+        return self.layers(pooled).add_(pooled).reshape(features.shape)
 
 
 def _constant_linear(n_inputs: int, n_outputs: int, bias: float) -> nn.Linear:

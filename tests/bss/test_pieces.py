@@ -39,9 +39,9 @@ def test_a_stretched_stft_keeps_the_bins_frequencies(rate):
 @given(st.integers(2, 8), st.integers(0, 1000))
 def test_packing_and_inversion_agree_with_linalg(size, seed):
     x = noise(5, size, 30, seed=seed)
-    matrices = hermitian.unpack(hermitian.pack_outer(x).sum(-1).T.unflatten(0, (size, size)))
-    assert relative_error(matrices.movedim(-1, 0), x @ x.mH) < 1e-12
-    assert relative_error(hermitian.invert(matrices).movedim(-1, 0), torch.linalg.inv(x @ x.mH)) < 1e-10
+    packed = hermitian.pack_outer(x).sum(-1).T
+    assert relative_error(hermitian.unpack(packed).movedim(-1, 0), x @ x.mH) < 1e-12
+    assert relative_error(hermitian.inverse(packed).movedim(-1, 0), torch.linalg.inv(x @ x.mH)) < 1e-10
 
 
 def test_the_wiener_filter_gives_leaks_back():
