@@ -22,8 +22,8 @@ model:
       consistency: true
       unscaled_nmf: true
       context: true
-      wiener_refit: 0.1
-      post_filter: 0.003
+      wiener_refit: true
+      post_filter: 0.25
 data:
   # Each step has one mixture of every pair, and one of these. `other` has no network, like `rest`.
   extra_groups: [[bass, drums], [bass, drums], [vocals, other], [drums, other], [bass, other], [vocals, bass, drums]]

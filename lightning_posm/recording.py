@@ -90,7 +90,7 @@ def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None,
     n_samples, mean, covariance, loudness = _statistics(recording, channels)
     power = covariance.diagonal()
     require(power.max() > 1e-13 * mean.square().max(), "The recording is silent. Check the file and the recorder.")
-    seconds = min(n_samples / recording.sample_rate, (loudness > SILENT * loudness.max()).sum() / TICKS_PER_SECOND)
+    seconds = min(n_samples / recording.sample_rate, int((loudness > SILENT * loudness.max()).sum()) / TICKS_PER_SECOND)
     require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
 
     kept = _usable_channels(covariance, channels, n_sources, ref_mic)

@@ -74,7 +74,7 @@ class Separator(nn.Module):
         networks, defaults = [model.networks.get(name) for name in sources], asdict(model.info.separation)
         if None in networks:
             defaults["n_inner"] *= REST_EFFORT
-        long_window = settings.pop("long_window", bool(model.info.separation.wiener_refit))
+        long_window = settings.pop("long_window", model.info.separation.wiener_refit)
         core = PoSMIDLMA(networks, stft=model.info.stft, **defaults | settings)
         return cls(core, sources, model.info.sample_rate, long_window).requires_grad_(False).eval()
 
@@ -142,7 +142,7 @@ class Separator(nn.Module):
     def _fit(self, waveform: Tensor, ratio: float, usable: Usable, mics: list[int]) -> Iterator[Tensor]:
         """For the networks' band and each above it: matrices (bins, sources, mics) for each of `mics`."""
         main, n_bins = usable.main, self._filter_stft().n_bins
-        settings = asdict(self.core.settings) | {"ref_mic": main.index(usable.ref_mic)}
+        settings: dict[str, Any] = asdict(self.core.settings) | {"ref_mic": main.index(usable.ref_mic)}
         core = PoSMIDLMA(list(self.core.networks), stft=self.stft, **settings)
         fit = core.fit(_with_bins(refit.at_rate(self.stft, ratio)(waveform[main]), self.stft.n_bins))
         stems = fit.stems() if fit.guide is None else fit.guide[0]

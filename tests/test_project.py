@@ -55,3 +55,11 @@ def test_the_readmes_commands_and_example_run(corpus, tmp_path, monkeypatch):
 def test_links_in_the_docs_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", (REPO / page).read_text()):
         assert ((REPO / page).parent / target).exists(), target
+
+
+@pytest.mark.parametrize(("page", "shape"), [("method.md", (2, 257, 60)), ("separating.md", (2, 48000))])
+def test_the_manuals_examples_run(page, shape):
+    (example,) = re.findall(r"```python\n(.*?)```", (REPO / "docs" / page).read_text(), re.S)
+    exec(example, names := {})
+    assert names["stems"].shape == shape
+    assert names["stems"].isfinite().all()

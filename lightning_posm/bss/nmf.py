@@ -14,7 +14,7 @@ from lightning_posm.errors import require
 
 # Unguarded, T runs away wherever |y|^2 exceeds R_dnn / beta, while other entries sink into denormals.
 FLOOR = 1e-6  # added to R
-BOUNDS = 1e-12, 1e12  # of T and V
+BOUNDS = 1e-10, 1e9  # of T and V
 TINY = 1e-20  # on both sides of each update's ratio, which only moves it towards 1
 
 

@@ -179,7 +179,8 @@ class PoSMIDLMA(nn.Module):
         if not self.settings.post_filter:
             return target
         deviation = self._deviations(self._consistent(stems), self.settings.context)
-        return source_model.wiener_filter(target, deviation, self.settings.post_filter)
+        filtered = source_model.wiener_filter(target, deviation, self.settings.wiener_leak)
+        return target + self.settings.post_filter * (filtered - target)
 
     def _consistent(self, stems: Tensor) -> Tensor:
         if not self.settings.consistency:
@@ -217,7 +218,7 @@ class PoSMIDLMA(nn.Module):
             stems = self._consistent(spatial.apply_filters(mixture, filters))
         deviation = self._deviations(stems, settings.context and outer > 0)
         if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
-            guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_refit))
+            guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_leak))
             deviation = guide.abs()
         level = mixture.power.mean(2, keepdim=True)  # keeps sigma^2 within float32 at any level
         epsilon = settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)

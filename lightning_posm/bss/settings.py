@@ -25,8 +25,9 @@ class Settings:
         unscaled_nmf: Fit the NMF to W x rather than to the stems as projected back.
         context: Show each `ContextNetwork` the rest of the mixture beside its own stem.
         wiener_refit: In the last network update, take R_dnn from the Wiener-filtered stems, so that the result
-            gains from that filter and stays linear. The value is as for `post_filter`.
-        post_filter: Share of a source's power that the Wiener post-filter expects in another stem. 0 is off.
+            gains from that filter and stays linear.
+        post_filter: Strength of the Wiener filter on the result, from 0 (off) to 1.
+        wiener_leak: Share of a source's power that the Wiener filter expects in another stem.
         backprop_outer: Let gradients through only this many of the last network updates, which bounds
             memory. By default, through all.
         compiled: Run the inner iteration through `torch.compile`.
@@ -45,13 +46,14 @@ class Settings:
     consistency: bool = False
     unscaled_nmf: bool = False
     context: bool = False
-    wiener_refit: float = 0.0
+    wiener_refit: bool = False
     post_filter: float = 0.0
+    wiener_leak: float = 0.1
     backprop_outer: int | None = None
     compiled: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("alpha", "beta", "wiener_refit", "post_filter"):
+        for name in ("alpha", "beta", "post_filter", "wiener_leak"):
             value = getattr(self, name)
             require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
         least = {"n_bases": 1, "n_outer": 1, "n_inner": 1, "backprop_outer": 1, "ref_mic": 0, "nmf_warmup": 0}

@@ -1,6 +1,5 @@
 """The networks' source model, its product with the NMF, and the Wiener post-filter."""
 
-import torch
 from torch import Tensor, nn
 
 TINY = 1e-30

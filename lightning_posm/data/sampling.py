@@ -60,7 +60,7 @@ class StemSampler:
     def draw(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
         """(sources, samples), each at its own gain."""
         together = rng.random() < self.augmentation.same_track
-        lead = sources[rng.integers(len(sources))]
+        lead = sources[int(rng.integers(len(sources)))]
         track, start, length = self._place(lead, rng)
         stems = []
         for source in sources:

@@ -38,7 +38,7 @@ class TrainingBatches(Dataset[dict[str, Any]]):
     def room(self, rng: np.random.Generator) -> Room:
         use_measured = self.measured and (not self.simulated or rng.random() < self.measured_share)
         rooms = self.measured if use_measured else self.simulated
-        return rooms[rng.integers(len(rooms))]
+        return rooms[int(rng.integers(len(rooms)))]
 
 
 @dataclass
@@ -68,7 +68,7 @@ class RoomBatches(TrainingBatches):
     extra_groups: Sequence[Sequence[str]]
 
     def examples(self, rng: np.random.Generator) -> list[dict[str, Any]]:
-        extra = [self.extra_groups[rng.integers(len(self.extra_groups))]] if self.extra_groups else []
+        extra = [self.extra_groups[int(rng.integers(len(self.extra_groups)))]] if self.extra_groups else []
         orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
         return [
             {"sources": sources, "images": torch.stack([self._images(sources, rng) for _ in range(self.batch_size)])}

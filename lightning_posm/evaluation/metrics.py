@@ -32,9 +32,11 @@ def sdr(estimates: Tensor, references: Tensor) -> Tensor:
     signals = torch.broadcast_tensors(_unit(estimates), _unit(references))
     result = torch.full_like(signals[0][..., 0], torch.nan)
     if audible.any():
-        pair = (signal[..., audible, :] for signal in signals)
+        preds, target = (signal[..., audible, :] for signal in signals)
         # The loading keeps a pure tone's autocorrelation invertible.
-        result[..., audible] = signal_distortion_ratio(*pair, filter_length=TAPS, load_diag=1e-13).nan_to_num(LIMIT)
+        result[..., audible] = signal_distortion_ratio(preds, target, filter_length=TAPS, load_diag=1e-13).nan_to_num(
+            LIMIT
+        )
     return result.clamp(-LIMIT, LIMIT)
 
 

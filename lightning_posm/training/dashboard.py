@@ -26,7 +26,8 @@ class Dashboard(Callback):
         loggers = [logger for logger in trainer.loggers if isinstance(logger, WandbLogger | TensorBoardLogger)]
         if not loggers or not trainer.is_global_zero or trainer.sanity_checking:
             return
-        figures, sounds, curves = {}, {}, []
+        figures, curves = {}, []
+        sounds: dict[str, Tensor] = {}
         for recording in trainer.datamodule.mixtures["valid"].examples():  # type: ignore[attr-defined]
             pair = "-".join(recording["sources"])
             powers, signals, points = _inspect(pl_module, recording)

@@ -99,7 +99,7 @@ class MetricsFile(Logger):
             if set(row) <= set(columns):
                 csv.DictWriter(file, columns).writerow(row)
                 return
-            rows = [*reader, row]
+            rows: list[Mapping[str, Any]] = [*reader, row]
         text = io.StringIO()
         writer = csv.DictWriter(text, list(dict.fromkeys([*columns, *row])), extrasaction="ignore")
         writer.writeheader()

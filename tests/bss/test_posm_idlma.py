@@ -17,8 +17,8 @@ EXTENSIONS = {
     "consistency": True,
     "unscaled_nmf": True,
     "context": True,
-    "wiener_refit": 0.1,
-    "post_filter": 0.1,
+    "wiener_refit": True,
+    "post_filter": 0.5,
 }
 seeds = st.integers(0, 10_000)
 alphas = st.sampled_from([0.0, 1e-5, 0.5, 1.0])

@@ -243,3 +243,29 @@ def test_commands_import_only_what_they_need(mixture, tmp_path):
     assert "torch" not in imported("--help")
     modules = imported("separate", save(tmp_path / "take.wav", mixture, 8000), *NAMED, "--out", tmp_path)
     assert modules & {"torch", "lightning", "wandb", "matplotlib", "scipy", "torchmetrics"} == {"torch"}
+
+
+@pytest.mark.parametrize(("container", "subtype"), [("WAV", "PCM_24"), ("WAVEX", "FLOAT"), ("RF64", "PCM_24")])
+def test_a_recorder_that_stopped_within_a_sample(mixture, tmp_path, container, subtype):
+    mixture = 0.5 * mixture / mixture.abs().max()
+    with soundfile.SoundFile(tmp_path / "open.wav", "w", 8000, 2, subtype, format=container) as file:
+        file.write(mixture.T.numpy())
+        (tmp_path / "take.wav").write_bytes((tmp_path / "open.wav").read_bytes()[:-2])  # before its header is final
+    assert relative_error(read(tmp_path / "take.wav"), mixture[:, :-1]) < 1e-5
+
+
+def test_a_file_past_the_longest_duration_is_refused_from_its_header(tmp_path, monkeypatch):
+    patched(path := tmp_path / "take.wav", torch.zeros(2, 9), lambda wav: with_sizes(wav, 2**32 - 100))
+    with path.open("r+b") as file:
+        file.seek(24)
+        file.write(struct.pack("<II", 8000, 4 * 8000))
+        file.truncate(2**32 - 56)  # sparse: 37 hours
+    monkeypatch.setattr(audio.AudioFile, "blocks", None)
+    assert "24 hours" in refusal("separate", path, *NAMED, "--out", tmp_path)
+
+
+def test_a_playlist_does_not_lead_to_other_files(mixture, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(tmp_path / "private.wav", mixture, 8000)
+    (tmp_path / "take.wav").write_text("ffconcat version 1.0\nfile private.wav\n")
+    assert "not audio" in refusal("separate", "take.wav", *NAMED, "--out", "out")

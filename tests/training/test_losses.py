@@ -4,7 +4,7 @@ import torch
 from support import noise
 
 from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
-from lightning_posm.training import losses, optimizer
+from lightning_posm.training import gradients, losses, optimizer
 
 
 def test_the_papers_loss_by_hand():
@@ -48,3 +48,10 @@ def test_muon_steps_as_torchs_does_on_a_matrix():
         for stepper in steppers:
             stepper.step()
     assert (ours - theirs).norm() < 0.03 * (theirs - 1).norm()
+
+
+def test_a_few_wild_bins_dont_take_over_the_gradient():
+    gradient, deviation = torch.full((2, 200, 4), 1e-4), torch.full((2, 200, 4), 2.0)
+    wild = gradient.index_fill(1, torch.tensor([3, 70]), 50.0)
+    assert torch.allclose(gradients.steady(wild, deviation), gradient)
+    assert (gradients.steady(1e3 * wild, deviation) * deviation)[0].norm() == pytest.approx(gradients.LARGEST_NORM)
