@@ -1,6 +1,7 @@
 """`lightning fit`, `validate`, `test` and `predict`."""
 
 import logging
+import re
 import tempfile
 import warnings
 from argparse import ArgumentError
@@ -27,6 +28,10 @@ _NOISE = (
     ".*by the model summary",
     ".*smaller than the logging",
 )
+_PARSER_DETAIL = (
+    r"Does not validate against any of the Union subtypes|(Subtypes|Errors|Given value( type)?):.*"
+    r"|- Expected a <class 'NoneType'>|- Problem with given class_path.*"
+)
 
 
 def main(args: list[str]) -> None:
@@ -52,7 +57,7 @@ def main(args: list[str]) -> None:
                 args=_with_plain_configs(args, Path(scratch)),
             )
         except (ArgumentError, MisconfigurationException) as error:
-            raise InputError(_brief(error)) from error
+            raise InputError(f"{_brief(error).rstrip('.!')}. See `lightning {args[0]} --help`.") from error
 
 
 class _CLI(LightningCLI):
@@ -131,5 +136,5 @@ def _brief(error: BaseException) -> str:
         if isinstance(cause, InputError):
             return str(cause)
         cause = cause.__cause__ or cause.__context__
-    words = " ".join(str(error).split())
+    words = " ".join(re.sub(_PARSER_DETAIL, "", str(error)).split())
     return words if len(words) < 400 else f"{words[:200]} ... {words[-180:]}"

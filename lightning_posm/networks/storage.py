@@ -71,14 +71,14 @@ def source_names(names: Sequence[str]) -> list[str]:
 
 def complete_architecture(architecture: Mapping[str, Any], n_bins: int) -> dict[str, Any]:
     """`class_path` and `init_args`, with defaults written out, and `n_bins` given if the class takes it."""
-    require(
-        "class_path" in architecture and set(architecture) <= {"class_path", "init_args"},
-        f"A network is given by class_path and init_args, not by {', '.join(architecture) or 'nothing'}.",
-    )
+    require("class_path" in architecture, "A network needs a class_path, and may have init_args.")
     parameters = inspect.signature(_network_class(architecture["class_path"])).parameters
     arguments = {name: p.default for name, p in parameters.items() if isinstance(p.default, int | float | str)}
     arguments |= {"n_bins": n_bins} if "n_bins" in parameters else {}
-    return {"class_path": architecture["class_path"], "init_args": arguments | (architecture.get("init_args") or {})}
+    arguments |= architecture.get("init_args") or {}
+    # `--model.network.width 8` on the command line lands beside class_path.
+    arguments |= {name: value for name, value in architecture.items() if name not in ("class_path", "init_args")}
+    return {"class_path": architecture["class_path"], "init_args": arguments}
 
 
 def build_network(architecture: Mapping[str, Any]) -> nn.Module:

@@ -30,8 +30,8 @@ class SourceModels(LightningModule):
     Args:
         sources: The instruments to train a network for. By default vocals, bass and drums.
         network: `class_path` and `init_args` of any module from magnitudes to standard deviations. By
-            default, that of `weights`, or else the compact convolutional network.
-        weights: An exported folder or a checkpoint to start from.
+            default, the compact convolutional network.
+        weights: An exported folder or a checkpoint to start from. Its architecture replaces `network`.
         partners: An exported folder or a checkpoint with networks for sources that aren't trained here.
             Those that it lacks are left to NMF.
         sample_rate: Rate of the networks' audio.

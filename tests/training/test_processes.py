@@ -168,7 +168,7 @@ def test_the_sweeps_command_runs(trained, tmp_path):
     used = yaml.safe_load((tmp_path / "runs/sweep/validate-config.yaml").read_text())["model"]["init_args"][
         "separation"
     ]
-    assert (used["alpha"], used["n_bases"]) == (0.5, 5)
+    assert (used["alpha"], used["n_bases"], used["nmf_warmup"]) == (0.5, 5, 3)
     assert any(sweep["metric"]["name"] in str(record.history) for record in wandb_records(tmp_path / "runs/sweep"))
 
 

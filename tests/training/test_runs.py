@@ -60,14 +60,22 @@ def test_an_export_separates_as_its_checkpoint_does(trained, tmp_path):
 
 
 def test_quick_learns_from_synthesised_instruments(tmp_path):
-    small = '--model.network={"class_path": "lightning_posm.networks.ConvNetwork", "init_args": {"width": 8}}'
     longer = [
         "--data.batches_per_epoch=20",
         "--trainer.max_epochs=2",
         "--model.warmup_steps=0",
         "--model.optimizer.lr=0.02",
     ]
-    cli("fit", "--config", CONFIGS / "quick.yaml", *SHORT, small, *longer, "--trainer.default_root_dir", tmp_path)
+    cli(
+        "fit",
+        "--config",
+        CONFIGS / "quick.yaml",
+        *SHORT,
+        "--model.network.width=8",
+        *longer,
+        "--trainer.default_root_dir",
+        tmp_path,
+    )
     first, second = logged(tmp_path, "val/loss")
     assert second < first
     assert logged(tmp_path, "val/sdri")[-1] > 1
