@@ -15,7 +15,7 @@ model:
     decay_share: 0.6
     separation:
       alpha: 0.5
-      n_outer: 7
+      n_outer: 6
       n_inner: 4
       epsilon: 1.0e-3
       nmf_warmup: 2
@@ -23,7 +23,7 @@ model:
       unscaled_nmf: true
       context: true
       wiener_refit: true
-      post_filter: 0.25
+      post_filter: 0.3
 data:
   # Each step has one mixture of every pair, and one of these. `other` has no network, like `rest`.
   extra_groups: [[bass, drums], [bass, drums], [vocals, other], [drums, other], [bass, other], [vocals, bass, drums]]

@@ -18,12 +18,11 @@ from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, SILENT, Re
 
 FIT_SECONDS = 120  # the filters don't change over time, so this much of a recording decides them
 FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
+UPPER_ALPHA = 0.9  # above the networks' band, the NMF leads
 BLOCK_FRAMES, MARGIN_FRAMES = 160, 12  # stems are rendered in blocks, with context on either side
 
-BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True}
+BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True, "consistency": True, "post_filter": 0.3}
 BLIND_STFT = STFT(4096, 1024, "hann")
-REST_EFFORT = 1
-UPPER_ALPHA = 0.5
 
 
 class Separator(nn.Module):
@@ -72,8 +71,6 @@ class Separator(nn.Module):
     def from_model(cls, model: storage.Model, sources: Sequence[str], **settings: Any) -> "Separator":
         """As `pretrained`, for a loaded model. Any source that it has no network for is modelled by NMF."""
         networks, defaults = [model.networks.get(name) for name in sources], asdict(model.info.separation)
-        if None in networks:
-            defaults["n_inner"] *= REST_EFFORT
         long_window = settings.pop("long_window", model.info.separation.wiener_refit)
         core = PoSMIDLMA(networks, stft=model.info.stft, **defaults | settings)
         return cls(core, sources, model.info.sample_rate, long_window).requires_grad_(False).eval()
@@ -120,7 +117,8 @@ class Separator(nn.Module):
         progress: Callable[[float], None] = lambda share: None,
     ) -> Iterator[Tensor]:
         """As `forward`, in blocks of time and bounded memory. The recording is read three times."""
-        ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
+        if ref_mic is None and self.core.settings.ref_mic:
+            ref_mic = self.core.settings.ref_mic
         usable = survey(recording, len(self.sources), channels, ref_mic)
         ratio = recording.sample_rate / self.sample_rate
         stft, filter_stft = refit.at_rate(self.stft, ratio), refit.at_rate(self._filter_stft(), ratio)

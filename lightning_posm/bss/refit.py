@@ -7,8 +7,7 @@ from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.stft import STFT
 
 TINY = 1e-20
-ENVELOPE_FLOOR = 1e-3  # of the mixture's power: a source that has faded out counts as steady, not as its leakage
-OPTS = dict(n_bases=10, n_outer=2, n_inner=8, epsilon=3e-3, nmf_warmup=1, unscaled_nmf=True)
+ENVELOPE_FLOOR = 0.03  # of the mixture's power: a source that has faded out counts as steady, not as its leakage
 
 
 def at_rate(stft: STFT, ratio: float) -> STFT:
@@ -47,7 +46,9 @@ def demixing(band: Tensor, deviation: Tensor, alpha: float, main: list[int], mic
     mean of two fits: one on all, which cancels more, and one on the `main` ones, which overfits less.
     """
     models = [_Given(sigma) for sigma in deviation]
-    separator = PoSMIDLMA(models, alpha, **OPTS)
+    separator = PoSMIDLMA(
+        models, alpha, n_bases=10, n_outer=2, n_inner=8, epsilon=1e-2, nmf_warmup=1, unscaled_nmf=True
+    )
     on_all = separator.fit(band)
     matrices = torch.stack([on_all.demixing(mic) for mic in mics])
     if len(main) < len(band):
