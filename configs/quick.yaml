@@ -24,7 +24,7 @@ model:
 data:
   batch_size: 4
   segment_seconds: 6
-  batches_per_epoch: 300
+  batches_per_epoch: 130
   augmentation:
     gain: [0.05, 1.0]
     normalise: true
