@@ -3,7 +3,8 @@
     pip install ".[peers]"
     python scripts/benchmark_speed.py STEMS ROOM
 
-All run ILRMA for 100 iterations with 20 bases on the same spectrograms. Each method has a process of its
+All run ILRMA for 100 iterations with 20 bases on the same spectrograms: the two NumPy peers in double
+precision, which ssspy needs, and the others in single. Each method has a process of its
 own, so that its memory is its own, and they take turns, so that a noisy machine slows all alike.
 """
 
@@ -65,12 +66,12 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma
 
-        return lambda x: torch.from_numpy(ilrma(x[0].numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[None]
+        return lambda x: torch.from_numpy(ilrma(x[0].cdouble().numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[None]
     if method == "ssspy":
         from ssspy.bss.ilrma import GaussILRMA
 
         peer = GaussILRMA(BASES, record_loss=False, rng=np.random.default_rng(0))
-        return lambda x: torch.from_numpy(peer(x[0].numpy(), ITERATIONS))[None]
+        return lambda x: torch.from_numpy(peer(x[0].cdouble().numpy(), ITERATIONS))[None]
     return PoSMIDLMA([None] * n_sources, compiled=method == "compiled")
 
 
