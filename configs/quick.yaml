@@ -1,4 +1,4 @@
-# The compact networks for all three instruments, in about five minutes on two cores.
+# The compact networks for all three instruments, in under five minutes on two cores.
 # Without --data.root it trains on synthesised instruments.
 seed_everything: 0
 model:

@@ -147,7 +147,8 @@ class Separator(nn.Module):
         own_band, *upper_bands = refit.at_rate(self._filter_stft(), ratio)(waveform).split(n_bins, -2)
         if self.long_window or len(main) < len(waveform):
             deviation = self._filter_stft()(self.stft.inverse(stems)).abs()
-            yield refit.demixing(_with_bins(own_band, n_bins), deviation, settings["alpha"], main, mics)
+            alpha = min(settings["alpha"], UPPER_ALPHA)  # at 1, nothing would keep the sources in order
+            yield refit.demixing(_with_bins(own_band, n_bins), deviation, alpha, main, mics)
         else:
             yield torch.stack([fit.demixing(mic) for mic in mics])
         for band in upper_bands:

@@ -66,7 +66,9 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma
 
-        return lambda x: torch.from_numpy(ilrma(x[0].cdouble().numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[None]
+        return lambda x: torch.from_numpy(ilrma(x[0].cdouble().numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[
+            None
+        ]
     if method == "ssspy":
         from ssspy.bss.ilrma import GaussILRMA
 
