@@ -66,14 +66,14 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma
 
-        return lambda x: torch.from_numpy(ilrma(x[0].cdouble().numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[
-            None
-        ]
+        return lambda x: torch.from_numpy(
+            ilrma(x[0].to(torch.complex128).numpy().T, n_iter=ITERATIONS, n_components=BASES).T
+        )[None]
     if method == "ssspy":
         from ssspy.bss.ilrma import GaussILRMA
 
         peer = GaussILRMA(BASES, record_loss=False, rng=np.random.default_rng(0))
-        return lambda x: torch.from_numpy(peer(x[0].cdouble().numpy(), ITERATIONS))[None]
+        return lambda x: torch.from_numpy(peer(x[0].to(torch.complex128).numpy(), ITERATIONS))[None]
     return PoSMIDLMA([None] * n_sources, compiled=method == "compiled")
 
 
