@@ -214,7 +214,9 @@ def test_stems_are_replaced_only_on_request_and_only_by_whole_ones(mixture, tmp_
     assert (stems_in(folder).shape, (folder / "mine.txt").read_text()) == (mixture.shape, "precious")
 
 
-def test_ctrl_c_between_two_stems_waits_for_both(tmp_path, monkeypatch):
+def test_ctrl_c_between_two_stems_waits_for_both(tmp_path, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     replace = Path.replace
     monkeypatch.setattr(Path, "replace", lambda *paths: (replace(*paths), signal.raise_signal(signal.SIGINT)))
     with pytest.raises(KeyboardInterrupt), files.staged(tmp_path) as stage:
