@@ -3,9 +3,9 @@
     pip install ".[peers]"
     python scripts/benchmark_speed.py STEMS ROOM
 
-All run ILRMA for 100 iterations with 20 bases on the same spectrograms: the two NumPy peers in double
-precision, which ssspy needs, and the others in single. Each method has a process of its
-own, so that its memory is its own, and they take turns, so that a noisy machine slows all alike.
+All run ILRMA for 100 iterations with 20 bases on the same spectrograms, in single precision but for ssspy,
+which overflows there. Each method has a process of its own, so that its memory is its own, and they take
+turns, so that a noisy machine slows all alike.
 """
 
 import argparse
@@ -66,9 +66,7 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma
 
-        return lambda x: torch.from_numpy(
-            ilrma(x[0].to(torch.complex128).numpy().T, n_iter=ITERATIONS, n_components=BASES).T
-        )[None]
+        return lambda x: torch.from_numpy(ilrma(x[0].numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[None]
     if method == "ssspy":
         from ssspy.bss.ilrma import GaussILRMA
 
