@@ -61,7 +61,7 @@ class Usable:
     n_samples: int
     offset: Tensor  # (channels, 1)
     level: float
-    loudness: Tensor  # (ticks)
+    ticks: list[int]  # those that aren't digital silence
 
     def blocks(self, size: int) -> Iterator[Tensor]:
         for block in reblock(self.recording.blocks(), size):
@@ -70,17 +70,21 @@ class Usable:
     def excerpt(self, seconds: float) -> Tensor:
         """Up to `seconds` of sound without its digital silences: all of it, or else stretches from all over it."""
         tick = self.recording.sample_rate // TICKS_PER_SECOND
-        sounding = (self.loudness > SILENT * self.loudness.max()).nonzero()[:, 0].tolist()
         n_stretches = int(seconds * TICKS_PER_SECOND / STRETCH_TICKS)
-        if len(sounding) <= seconds * TICKS_PER_SECOND:
-            stretches = [sounding]
+        if len(self.ticks) <= seconds * TICKS_PER_SECOND:
+            stretches = [self.ticks]
         else:
-            starts = (k * (len(sounding) - STRETCH_TICKS) // (n_stretches - 1) for k in range(n_stretches))
-            stretches = [sounding[start : start + STRETCH_TICKS] for start in starts]
+            starts = (k * (len(self.ticks) - STRETCH_TICKS) // (n_stretches - 1) for k in range(n_stretches))
+            stretches = [self.ticks[start : start + STRETCH_TICKS] for start in starts]
         wanted = {index for stretch in stretches for index in stretch}
-        ticks = {index: block for index, block in enumerate(self.blocks(tick)) if index in wanted}
-        parts = [torch.cat([ticks[index] for index in stretch], -1) for stretch in stretches]
+        blocks = {index: block for index, block in enumerate(self.blocks(tick)) if index in wanted}
+        parts = [torch.cat([blocks[index] for index in stretch], -1) for stretch in stretches]
         return parts[0] if len(parts) == 1 else torch.cat([_faded(part, tick) for part in parts], -1)
+
+
+def sounding(power: Tensor) -> Tensor:
+    """Indices of the moments that aren't digital silence."""
+    return (power > SILENT * power.max()).nonzero()[:, 0]
 
 
 def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None, ref_mic: int | None) -> Usable:
@@ -90,7 +94,8 @@ def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None,
     n_samples, mean, covariance, loudness = _statistics(recording, channels)
     power = covariance.diagonal()
     require(power.max() > 1e-13 * mean.square().max(), "The recording is silent. Check the file and the recorder.")
-    seconds = min(n_samples / recording.sample_rate, int((loudness > SILENT * loudness.max()).sum()) / TICKS_PER_SECOND)
+    ticks = sounding(loudness).tolist()
+    seconds = min(n_samples / recording.sample_rate, len(ticks) / TICKS_PER_SECOND)
     require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
 
     kept = _usable_channels(covariance, channels, n_sources, ref_mic)
@@ -101,7 +106,7 @@ def survey(recording: Recording, n_sources: int, channels: Sequence[int] | None,
     reference = 0 if ref_mic is None else used.index(ref_mic)
     main = _most_distinct(covariance[kept][:, kept], reference, n_sources)
     offset, level = mean[kept, None] * has_offset, float(power.max().sqrt())
-    return Usable(recording, used, reference, main, n_samples, offset, level, loudness)
+    return Usable(recording, used, reference, main, n_samples, offset, level, ticks)
 
 
 def _check_header(recording: Recording, n_sources: int, channels: list[int], ref_mic: int | None) -> None:

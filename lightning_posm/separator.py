@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from lightning_posm.bss import STFT, PoSMIDLMA, refit
 from lightning_posm.errors import require
 from lightning_posm.networks import storage
-from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, SILENT, Recording, Usable, Waveform, survey
+from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, Recording, Usable, Waveform, sounding, survey
 
 FIT_SECONDS = 120  # the filters don't change over time, so this much of a recording decides them
 FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
@@ -161,7 +161,7 @@ class Separator(nn.Module):
         spectrogram = stft(stems)
         # Digital silence would skew the networks' idea of the level.
         power = torch.view_as_real(spectrogram[reference].detach()).square().sum((0, 1, 3))
-        if len(frames := (power > SILENT * power.max()).nonzero()[:, 0]) > 1:
+        if len(frames := sounding(power)) > 1:
             own_band = _with_bins(spectrogram[..., : self.stft.n_bins, frames], self.stft.n_bins)
             filtered = self.core.post_filter(own_band[reference], own_band)
             spectrogram[..., : self.stft.n_bins, frames] = filtered[..., : stft.n_bins, :]
