@@ -12,6 +12,13 @@ import math
 import torch
 from torch import Tensor
 
+ROOT_STEPS = 24  # each closes a factor of 4 between eigenvalues, until they converge quadratically
+
+
+def pack(matrices: Tensor) -> Tensor:
+    """Hermitian (..., M, M, bins) -> real (..., M^2, bins)."""
+    return (matrices.real + matrices.imag).flatten(-3, -2)
+
 
 def pack_outer(vectors: Tensor) -> Tensor:
     """v v^H, packed: complex (..., M, n) -> real (..., M^2, n)."""
@@ -27,12 +34,47 @@ def unpack(packed: Tensor) -> Tensor:
     return torch.complex(half + mirrored, half - mirrored)
 
 
+def trace(packed: Tensor) -> Tensor:
+    """(..., M^2, bins) -> (..., 1, bins)."""
+    return packed[..., :: math.isqrt(packed.shape[-2]) + 1, :].sum(-2, keepdim=True)
+
+
+def loaded(packed: Tensor, share: float, least: float) -> Tensor:
+    """With `share` of the trace, and `least`, added to the diagonal."""
+    eye = torch.eye(math.isqrt(packed.shape[-2]), dtype=packed.dtype, device=packed.device).reshape(-1, 1)
+    return torch.addcmul(packed, trace(packed) * share + least, eye)
+
+
+def log_determinant(packed: Tensor) -> Tensor:
+    """Of positive definite matrices: (..., M^2, bins) -> (..., 1, bins)."""
+    if packed.shape[-2] == 4:
+        return _determinant(packed).log()
+    return torch.linalg.slogdet(unpack(packed).movedim(-1, -3)).logabsdet.unsqueeze(-2)
+
+
+def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
+    """G A G, all packed."""
+    G = unpack(outer)
+    return pack(_product(_product(G, unpack(inner)), G))
+
+
+def solve_riccati(B: Tensor, C: Tensor) -> Tensor:
+    """The positive definite G with G B G = C, which is the geometric mean of B^-1 and C. All are packed."""
+    if B.shape[-2] == 4:  # at determinant 1, the mean of two such matrices is in the direction of their sum
+        of_b, of_c = _determinant(B).sqrt(), _determinant(C).sqrt()
+        total = _adjugate(B) / of_b + C / of_c
+        return total * (of_c / (of_b * _determinant(total))).sqrt()
+    scale = (B * C).sum(-2, keepdim=True).sqrt()
+    B, C = B / scale, C / scale
+    for _ in range(ROOT_STEPS):  # Denman and Beavers' iteration
+        B, C = (B + pack(inverse(C))) / 2, (C + pack(inverse(B))) / 2
+    return C
+
+
 def inverse(packed: Tensor) -> Tensor:
     """Inverses (..., M, M, bins) of packed positive definite matrices (..., M^2, bins)."""
-    if packed.shape[-2] == 4:  # the adjugate over the determinant
-        a, b, c, d = packed.unbind(-2)
-        determinant = (a * d).addcmul_(b, b, value=-0.5).addcmul_(c, c, value=-0.5)
-        return unpack(torch.stack([d, -b, -c, a], -2) / determinant.unsqueeze(-2))
+    if packed.shape[-2] == 4:
+        return unpack(_adjugate(packed) / _determinant(packed))
     matrices = unpack(packed)
     for k in range(matrices.shape[-2]):  # Gauss-Jordan steps, which need no pivoting here
         scale = matrices[..., k, k, None, :].real.reciprocal()
@@ -43,3 +85,18 @@ def inverse(packed: Tensor) -> Tensor:
         matrices[..., k, :, :] = row * scale
         matrices[..., k, k, None, :] = scale
     return matrices
+
+
+def _adjugate(packed: Tensor) -> Tensor:
+    a, b, c, d = packed.unbind(-2)
+    return torch.stack([d, -b, -c, a], -2)
+
+
+def _determinant(packed: Tensor) -> Tensor:
+    a, b, c, d = packed.split(1, -2)
+    return (a * d).addcmul_(b, b, value=-0.5).addcmul_(c, c, value=-0.5)
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    columns, rows = left.unsqueeze(-2).unbind(-3), right.unsqueeze(-3).unbind(-4)
+    return sum((a * b for a, b in zip(columns[1:], rows[1:], strict=True)), columns[0] * rows[0])

@@ -15,6 +15,7 @@ from lightning_posm.errors import require
 # Unguarded, T runs away wherever |y|^2 exceeds R_dnn / beta, while other entries sink into denormals.
 FLOOR = 1e-6  # added to R
 BOUNDS = 1e-10, 1e9  # of T and V
+IMITATION_STEPS = 5
 TINY = 1e-20  # on both sides of each update's ratio, which only moves it towards 1
 
 
@@ -52,25 +53,37 @@ def start(
     return T.mT.contiguous(), factor("activation", activation, n_sources, K, n_frames)
 
 
-def update_basis(nmf: NMF, power: Tensor, network_precision: Tensor | None) -> NMF:
-    """T *= sqrt( ((P / R^2) V^T) / ((r / R^2) V^T) ), transposed."""
+def imitate(nmf: NMF, variance: Tensor) -> NMF:
+    """The NMF fitted to a variance, such as the networks': a start that has no say of its own yet."""
+    nmf = build(nmf.basis * variance.mean(-1).unsqueeze(-2), nmf.activation, nmf.in_use)
+    for _ in range(IMITATION_STEPS):
+        nmf = update_basis(update_activation(nmf, variance, None), variance, None)
+    return nmf
+
+
+def update_basis(nmf: NMF, power: Tensor, network_precision: Tensor | None, variance: Tensor | None = None) -> NMF:
+    """T *= sqrt( ((P / R^2) V^T) / ((r / R^2) V^T) ), transposed. `variance` takes the place of r."""
     T, V = nmf.basis, nmf.activation
-    observed, modelled = _weighted(nmf, power, network_precision)
+    observed, modelled = _weighted(nmf, power, network_precision, variance)
     return build(_rescale(T, matmul(V, observed.mT), matmul(V, modelled.mT)), V, nmf.in_use)
 
 
-def update_activation(nmf: NMF, power: Tensor, network_precision: Tensor | None) -> NMF:
+def update_activation(nmf: NMF, power: Tensor, network_precision: Tensor | None, variance: Tensor | None = None) -> NMF:
     """V *= sqrt( (T^T (P / R^2)) / (T^T (r / R^2)) )."""
     T, V = nmf.basis, nmf.activation
-    observed, modelled = _weighted(nmf, power, network_precision)
+    observed, modelled = _weighted(nmf, power, network_precision, variance)
     return build(T, _rescale(V, matmul(T, observed), matmul(T, modelled)), nmf.in_use)
 
 
-def _weighted(nmf: NMF, power: Tensor, network_precision: Tensor | None) -> tuple[Tensor, Tensor]:
+def _weighted(
+    nmf: NMF, power: Tensor, network_precision: Tensor | None, variance: Tensor | None
+) -> tuple[Tensor, Tensor]:
     """P / R^2 and r / R^2. Without networks, r is R."""
-    if network_precision is None:
-        return (nmf.precision * nmf.precision).mul_(power), nmf.precision
     squared = nmf.precision * nmf.precision
+    if variance is not None:
+        return squared * power, squared * variance
+    if network_precision is None:
+        return squared.mul_(power), nmf.precision
     return squared * power, squared / (nmf.precision + network_precision)
 
 

@@ -1,98 +1,28 @@
 """Algorithm 1 of Hasumi et al. (APSIPA 2021), as a differentiable module."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss import nmf, source_model, spatial
+from lightning_posm.bss import full_rank, nmf, projection, source_model, spatial
+from lightning_posm.bss.iteration import Iteration
+from lightning_posm.bss.joint import Heard
 from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.bss.nmf import NMF
+from lightning_posm.bss.projection import update_with_nmf
 from lightning_posm.bss.settings import Settings
-from lightning_posm.bss.source_model import ContextNetwork
+from lightning_posm.bss.source_model import Estimate
+from lightning_posm.bss.state import SpatialModel, State
 from lightning_posm.bss.stft import STFT
 from lightning_posm.errors import require
 
+__all__ = ["MAX_MICS", "Iteration", "PoSMIDLMA", "State", "update_with_nmf"]
+
 MAX_MICS = 32
-
-
-class State(NamedTuple):
-    """What the iteration carries. A source model that is not in use is None."""
-
-    demixer: spatial.Demixer
-    nmf: NMF | None = None
-    network_precision: Tensor | None = None  # beta / R_dnn
-
-    def precision(self) -> Tensor:
-        """1 / r."""
-        return source_model.product_precision(self.nmf.precision if self.nmf else None, self.network_precision)
-
-    def detach(self) -> "State":
-        """The demixer and the NMF, without their history."""
-        model = self.nmf and NMF(*(part if part is None else part.detach() for part in self.nmf))  # type: ignore[arg-type]
-        return State(spatial.Demixer(*map(Tensor.detach, self.demixer)), model)
-
-
-def update_with_nmf(mixture: spatial.Mixture, state: State, filters: Tensor) -> State:
-    """One inner iteration of Algorithm 1: T, then V, then W. The NMF is fitted to the outputs of `filters`."""
-    assert state.nmf is not None
-    power = spatial.output_power(mixture, filters)
-    model = nmf.update_basis(state.nmf, power, state.network_precision)
-    model = nmf.update_activation(model, power, state.network_precision)
-    precision = source_model.product_precision(model.precision, state.network_precision)
-    demixer = spatial.iterative_projection(state.demixer, spatial.inverse_covariances(mixture, precision))
-    return State(demixer, model, state.network_precision)
-
-
-@cache
-def _compiled_update() -> Callable[[spatial.Mixture, State, Tensor], State]:
-    return torch.compile(update_with_nmf, fullgraph=True)
-
-
-@dataclass(frozen=True)
-class Iteration:
-    """The separation after one inner iteration. Nothing is computed until it is asked for."""
-
-    mixture: spatial.Mixture
-    state: State
-    batch_shape: torch.Size
-    n_sources: int
-    ref_mic: int
-    guide: Tensor | None  # (batch, sources, bins, frames): the Wiener-filtered stems of `wiener_refit`, once made
-
-    def stems(self) -> Tensor:
-        """(..., sources, bins, frames), projected back, before any post-filter."""
-        return self._unflatten(spatial.apply_filters(self.mixture, self._filters(self.ref_mic)))
-
-    def demixing(self, mic: int | None = None) -> Tensor:
-        """Matrices (..., bins, sources, mics) in complex128 that turn x into the stems as `mic` heard them."""
-        return self._unflatten(spatial.unwhiten(self.mixture, self._filters(self.ref_mic if mic is None else mic)))
-
-    def cost(self) -> Tensor:
-        """The negative log-likelihood that the updates lower, (...)."""
-        return self._unflatten(spatial.cost(self.mixture, self.state.demixer, self.state.precision()))
-
-    def variances(self) -> dict[str, Tensor]:
-        """R_dnn / beta, R_nmf / alpha and r as "network", "nmf" and "product": (..., sources, bins, frames).
-
-        A model is infinite for a source that does not use it, and left out if no source does.
-        """
-        precisions = {
-            "network": self.state.network_precision,
-            "nmf": self.state.nmf.precision if self.state.nmf else None,
-            "product": self.state.precision(),
-        }
-        return {name: self._unflatten(self.mixture.power / p) for name, p in precisions.items() if p is not None}
-
-    def _filters(self, mic: int) -> Tensor:
-        return spatial.project_back(self.mixture, self.state.demixer, self.n_sources, mic)
-
-    def _unflatten(self, tensor: Tensor) -> Tensor:
-        return tensor.reshape(self.batch_shape + tensor.shape[1:])
 
 
 class PoSMIDLMA(nn.Module):
@@ -131,56 +61,88 @@ class PoSMIDLMA(nn.Module):
 
         `basis` (..., sources, bins, K) and `activation` (..., sources, K, frames) replace the random start.
         """
-        return self.post_filter(self.fit(spectrogram, basis, activation).stems())
+        return self.post_filter(self.fit(spectrogram, basis, activation).stems(), spectrogram=spectrogram)
 
-    def fit(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Iteration:
+    def fit(
+        self,
+        spectrogram: Tensor,
+        basis: Tensor | None = None,
+        activation: Tensor | None = None,
+        covariances: Tensor | None = None,
+    ) -> Iteration:
         """The last item of `iterate`."""
-        return deque(self.iterate(spectrogram, basis, activation), maxlen=1).pop()
+        return deque(self.iterate(spectrogram, basis, activation, covariances), maxlen=1).pop()
 
     def iterate(
-        self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None
+        self,
+        spectrogram: Tensor,
+        basis: Tensor | None = None,
+        activation: Tensor | None = None,
+        covariances: Tensor | None = None,
     ) -> Iterator[Iteration]:
-        """Run Algorithm 1, and yield each of its n_outer * n_inner iterations."""
-        self._check(spectrogram)
-        settings, n_sources = self.settings, len(self.networks)
+        """Run Algorithm 1, and yield each of its n_outer * n_inner iterations.
+
+        The full-rank model can start from the `covariances` of an earlier `Iteration`.
+        """
+        self._check(spectrogram, covariances)
+        settings, n_sources, batch_shape = self.settings, len(self.networks), spectrogram.shape[:-3]
         x = spectrogram.reshape(-1, *spectrogram.shape[-3:])
-        mixture, demixer = spatial.whiten(x)
-        shape = (*spectrogram.shape[:-3], n_sources, *x.shape[-2:])
-        T, V = nmf.start(shape, settings.n_bases, settings.seed, mixture.power, basis, activation)
-        alpha = _per_source([(settings.alpha or 1.0) if used else 1.0 for used in self._uses_network()], T)
-        start = [factor.to(mixture.outer.dtype).expand(len(x), -1, -1, -1) for factor in (T / alpha, V)]
-        state, filters = State(demixer), demixer.demixing[:, :n_sources]  # W = identity, Y = X
-        update = _compiled_update() if settings.compiled else update_with_nmf
+        mixture, identity = spatial.whiten(x)
+        state = State(identity)  # W = identity, Y = X
+        if self._model is full_rank:
+            given = None if covariances is None else covariances.reshape(-1, *covariances.shape[-4:])
+            state = State(full_rank.start(mixture, n_sources, given))
+        random_start = self._nmf_start(mixture, batch_shape, basis, activation)
 
         for outer in range(settings.n_outer):
             if settings.backprop_outer and 0 < outer <= settings.n_outer - settings.backprop_outer:
-                state, filters = state.detach(), filters.detach()  # drop the graph so far
-            network_precision, guide = self._update_networks(x, mixture, state, outer)
-            state = State(state.demixer, self._nmf(state.nmf or start, outer), network_precision)
-            if state.nmf is None:  # IDLMA: r, and so U, stays as it is until the next network update
-                inverse_covariance = spatial.inverse_covariances(mixture, state.precision())
-            for _ in range(settings.n_inner):
-                if state.nmf is None:
-                    state = state._replace(demixer=spatial.iterative_projection(state.demixer, inverse_covariance))
-                else:
-                    state = update(mixture, state, filters)
-                if settings.unscaled_nmf:
-                    filters = state.demixer.demixing[:, :n_sources]
-                else:
-                    filters = spatial.project_back(mixture, state.demixer, n_sources, settings.ref_mic)
-                yield Iteration(mixture, state, spectrogram.shape[:-3], n_sources, settings.ref_mic, guide)
+                state = state.detach()  # drop the graph so far
+            heard = estimate = guide = precision = None
+            if any(self._uses_network()):
+                heard = self._heard(x, mixture, state, outer)
+                estimate = heard.estimate(self._networks_in_use(), settings.context)
+                if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
+                    guide = self._consistent(estimate.filter(heard.stems, settings.wiener_leak))
+                precision = self._network_precision(mixture, estimate.deviation if guide is None else guide.abs())
+            if self._model is full_rank:
+                state = full_rank.normalise(mixture, state, settings.ref_mic)
+            model = self._nmf(state.nmf or random_start, outer)
+            if self._model is full_rank and model and not state.nmf and precision is not None and basis is None:
+                weight = settings.network_weight / (settings.alpha or 1.0)
+                model = nmf.imitate(model, torch.where(precision > 0, precision / weight, 1.0).reciprocal())
+            known = batch_shape, n_sources, settings.ref_mic, guide, estimate, heard.stems if heard and outer else None
+            for state in self._inner_iterations(mixture, State(state.demixer, model, precision), outer):  # noqa: B020
+                yield Iteration(mixture, state, *known, self._model)
 
-    def post_filter(self, stems: Tensor, images: Tensor | None = None) -> Tensor:
+    def post_filter(self, stems: Tensor, images: Tensor | None = None, spectrogram: Tensor | None = None) -> Tensor:
         """Apply the Wiener post-filter, if it is on, to `stems` (..., sources, bins, frames).
 
-        Given `images` (mics, ..., sources, bins, frames), filter those with the stems' variances instead.
+        Given `images` (mics, ..., sources, bins, frames), filter those with the stems' variances instead. The
+        mixture's `spectrogram` tells a `JointNetwork` of directions.
         """
         target = stems if images is None else images
         if not self.settings.post_filter:
             return target
-        deviation = self._deviations(self._consistent(stems), self.settings.context)
-        filtered = source_model.wiener_filter(target, deviation, self.settings.wiener_leak)
+        x = None if spectrogram is None else spectrogram.reshape(-1, *spectrogram.shape[-3:])
+        heard = Heard(self._consistent(stems).reshape(-1, *stems.shape[-3:]), x)
+        parts = heard.estimate(self._networks_in_use(), self.settings.context)
+        estimate = Estimate(*(part if part is None else part.reshape(stems.shape) for part in parts))  # type: ignore[arg-type]
+        filtered = estimate.filter(target, self.settings.wiener_leak)
         return target + self.settings.post_filter * (filtered - target)
+
+    @property
+    def _model(self) -> SpatialModel:
+        return full_rank if self.settings.spatial == "full_rank" else projection
+
+    def _inner_iterations(self, mixture: spatial.Mixture, state: State, outer: int) -> Iterator[State]:
+        settings = self.settings
+        n_free = max(0, settings.n_inner - (settings.backprop_inner or settings.n_inner))
+        for free in islice(self._model.iterate(mixture, state.detach(), settings, outer == 0), n_free):
+            state = free._replace(network_precision=state.network_precision)
+            yield state
+        yield from islice(
+            self._model.iterate(mixture, state, settings, outer == n_free == 0), settings.n_inner - n_free
+        )
 
     def _consistent(self, stems: Tensor) -> Tensor:
         if not self.settings.consistency:
@@ -191,41 +153,41 @@ class PoSMIDLMA(nn.Module):
     def _uses_network(self) -> list[bool]:
         return [network is not None and self.settings.network_weight > 0 for network in self.networks]
 
-    def _deviations(self, stems: Tensor, context: bool) -> Tensor:
-        """sigma_n = DNN_n(|Y_n|), or |Y_n| itself for a source without a network."""
-        magnitudes = stems.abs().unbind(-3)
-        rests: Sequence[Tensor] = magnitudes[::-1]
-        if context and len(magnitudes) > 2:
-            rests = (stems.sum(-3, keepdim=True) - stems).abs().unbind(-3)
-        deviations = []
-        for network, used, own, rest in zip(self.networks, self._uses_network(), magnitudes, rests, strict=True):
-            inputs = (own, rest) if context and isinstance(network, ContextNetwork) else (own,)
-            deviation = network(*inputs) if used else own
-            require(deviation.shape == own.shape, f"A network turned {own.shape} into {deviation.shape}.")
-            deviations.append(deviation.to(own.dtype))
-        return torch.stack(deviations, -3)
+    def _networks_in_use(self) -> list[nn.Module | None]:
+        return [network if used else None for network, used in zip(self.networks, self._uses_network(), strict=True)]
 
-    def _update_networks(
-        self, x: Tensor, mixture: spatial.Mixture, state: State, outer: int
-    ) -> tuple[Tensor | None, Tensor | None]:
-        """beta / R_dnn from the current stems, and the Wiener-filtered stems if it was taken from those."""
-        settings, used = self.settings, self._uses_network()
-        if not any(used):
-            return None, None
-        stems, guide = x[:, : len(used)], None
-        if outer > 0:
-            filters = spatial.project_back(mixture, state.demixer, len(used), settings.ref_mic)
-            stems = self._consistent(spatial.apply_filters(mixture, filters))
-        deviation = self._deviations(stems, settings.context and outer > 0)
-        if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
-            guide = self._consistent(source_model.wiener_filter(stems, deviation, settings.wiener_leak))
-            deviation = guide.abs()
+    def _heard(self, x: Tensor, mixture: spatial.Mixture, state: State, outer: int) -> Heard:
+        """The current stems, for the networks."""
+        mic, n_sources = self.settings.ref_mic, len(self.networks)
+        if outer == 0:
+            reference = x[:, mic, None]
+            stems = x[:, :n_sources] if self._model is projection else reference.expand(-1, n_sources, -1, -1)
+            return Heard(stems, reference=reference)
+        beams = (*full_rank.beams(mixture, state, mic), mixture.power) if self._model is full_rank else None
+        return Heard(self._consistent(self._model.stems(mixture, state, mic)), x, beams=beams)
+
+    def _network_precision(self, mixture: spatial.Mixture, deviation: Tensor) -> Tensor:
+        """beta / R_dnn, in units of each bin's power."""
+        settings = self.settings
         level = mixture.power.mean(2, keepdim=True)  # keeps sigma^2 within float32 at any level
-        epsilon = settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)
         deviation = deviation.contiguous() * level.rsqrt().to(deviation.dtype)
-        variance = source_model.network_variance(deviation, epsilon, settings.relative_floor)
-        beta = _per_source([settings.network_weight * use for use in used], variance)
-        return beta * (mixture.power / level).to(variance.dtype) / variance, guide
+        if settings.floor_by_bin:
+            variance = source_model.variance_above_its_bin(deviation, settings.epsilon)
+        else:
+            epsilon = settings.epsilon if settings.relative_floor else (settings.epsilon / level).to(deviation.dtype)
+            variance = source_model.network_variance(deviation, epsilon, settings.relative_floor)
+        beta = _per_source([settings.network_weight * use for use in self._uses_network()], variance)
+        return beta * (mixture.power / level).to(variance.dtype) / variance
+
+    def _nmf_start(
+        self, mixture: spatial.Mixture, batch_shape: torch.Size, basis: Tensor | None, activation: Tensor | None
+    ) -> list[Tensor]:
+        """T^T / alpha and V."""
+        settings, (n_batch, n_bins, _, n_frames) = self.settings, mixture.white.shape
+        shape = (*batch_shape, len(self.networks), n_bins, n_frames)
+        T, V = nmf.start(shape, settings.n_bases, settings.seed, mixture.power, basis, activation)
+        alpha = _per_source([(settings.alpha or 1.0) if used else 1.0 for used in self._uses_network()], T)
+        return [factor.to(mixture.outer.dtype).expand(n_batch, -1, -1, -1) for factor in (T / alpha, V)]
 
     def _nmf(self, factors: Sequence[Any], outer: int) -> NMF | None:
         """The NMF for this network update, or None if no source uses it."""
@@ -235,14 +197,22 @@ class PoSMIDLMA(nn.Module):
             return None
         return nmf.build(factors[0], factors[1], None if all(in_use) else _per_source(in_use, factors[0]))
 
-    def _check(self, spectrogram: Tensor) -> None:
+    def _check(self, spectrogram: Tensor, covariances: Tensor | None) -> None:
         require(
             spectrogram.dtype in (torch.complex64, torch.complex128) and spectrogram.ndim >= 3 and spectrogram.numel(),
             "Expected a complex64 or complex128 spectrogram (..., mics, bins, frames), "
             f"not {spectrogram.dtype} of shape {tuple(spectrogram.shape)}.",
         )
         n_mics, n_sources, ref_mic = spectrogram.shape[-3], len(self.networks), self.settings.ref_mic
-        require(n_mics >= n_sources, f"{n_sources} sources need {n_sources} or more channels, not {n_mics}.")
+        require(
+            n_mics >= n_sources or self._model is full_rank,
+            f'{n_sources} sources need {n_sources} or more channels, not {n_mics}, or else spatial="full_rank".',
+        )
+        shape = (*spectrogram.shape[:-3], n_sources, spectrogram.shape[-2], n_mics, n_mics)
+        require(
+            covariances is None or (self._model is full_rank and covariances.shape == shape),
+            f'covariances need spatial="full_rank", and the shape {shape}.',
+        )
         require(
             n_mics <= MAX_MICS, f"{n_mics} channels are more than {MAX_MICS}: the axes are (..., mics, bins, frames)."
         )

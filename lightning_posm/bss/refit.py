@@ -1,8 +1,11 @@
 """Fitting filters in another STFT, once the sources are known: with a longer window, or above the networks' band."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
+from lightning_posm.bss.iteration import Iteration
 from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.stft import STFT
 
@@ -58,6 +61,14 @@ def demixing(band: Tensor, deviation: Tensor, alpha: float, main: list[int], mic
                 matrices[index] /= 2
                 matrices[index][..., main] += on_main.demixing(main.index(mic)) / 2
     return matrices
+
+
+def full_rank_above(band: Tensor, stems: Tensor, ref_mic: int, covariances: Tensor | None = None) -> Iteration:
+    """The full-rank model on (mics, bins, frames) above the band of `stems`, from `covariances` if they are known."""
+    models = [_Given(sigma) for sigma in deviation_above(band, stems)]
+    n_inner = 10 if covariances is None else 3
+    settings: dict[str, Any] = {"spatial": "full_rank", "floor_by_bin": True, "ref_mic": ref_mic}
+    return PoSMIDLMA(models, 0.5, 10, 1, n_inner, 1e-2, **settings).fit(band, covariances=covariances)
 
 
 class _Given(nn.Module):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from lightning_posm.errors import require
 
@@ -31,6 +32,9 @@ class Settings:
         backprop_outer: Let gradients through only this many of the last network updates, which bounds
             memory. By default, through all.
         compiled: Run the inner iteration through `torch.compile`.
+        spatial: "ip", the paper's demixing matrices, or "full_rank", which also takes more sources than microphones.
+        floor_by_bin: Add `epsilon` times each bin's own mean to the networks' variance, in place of the floor.
+        backprop_inner: Let gradients through only this many of the last iterations after each network update.
     """
 
     alpha: float = 0.5
@@ -51,15 +55,20 @@ class Settings:
     wiener_leak: float = 0.1
     backprop_outer: int | None = None
     compiled: bool = False
+    spatial: Literal["ip", "full_rank"] = "ip"
+    floor_by_bin: bool = False
+    backprop_inner: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta", "post_filter", "wiener_leak"):
             value = getattr(self, name)
             require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
-        least = {"n_bases": 1, "n_outer": 1, "n_inner": 1, "backprop_outer": 1, "ref_mic": 0, "nmf_warmup": 0}
+        least = dict.fromkeys(("n_bases", "n_outer", "n_inner", "backprop_outer", "backprop_inner"), 1)
+        least |= {"ref_mic": 0, "nmf_warmup": 0}
         for name, lowest in least.items():
             value = getattr(self, name)
             require(value is None or value >= lowest, f"{name} must be {lowest} or more, not {value}.")
+        require(self.spatial in ("ip", "full_rank"), f"spatial must be ip or full_rank, not {self.spatial!r}.")
         require(0 < self.epsilon < math.inf, f"epsilon must be above 0, not {self.epsilon}.")
         require(self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight.")
 

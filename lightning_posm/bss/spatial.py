@@ -1,4 +1,4 @@
-"""The spatial model: whitening, iterative projection and projection back.
+"""The algebra of each bin: whitening, iterative projection and projection back.
 
 Full-size tensors keep the input's precision. The small per-bin matrices are complex128, because close
 microphones make them nearly singular in the bass, and have their bins last (see `hermitian`).
@@ -66,12 +66,10 @@ def inverse_covariances(mixture: Mixture, precision: Tensor) -> Tensor:
 
     1 / r is (batch, sources, bins, frames), and the result (batch, sources, mics, mics, bins).
     """
-    n_mics, n_frames = mixture.white.shape[-2:]
+    n_frames = mixture.white.shape[-1]
     packed = matmul(precision.transpose(1, 2), mixture.outer.mT).movedim(1, -1)
     packed = packed.to(torch.float64, memory_format=torch.contiguous_format) / n_frames
-    diagonal = packed[..., :: n_mics + 1, :]
-    diagonal += (diagonal.sum(-2, keepdim=True) * COVARIANCE_LOAD[precision.dtype]).add_(TINY)
-    return hermitian.inverse(packed)
+    return hermitian.inverse(hermitian.loaded(packed, COVARIANCE_LOAD[precision.dtype], TINY))
 
 
 def iterative_projection(demixer: Demixer, inverse_covariance: Tensor) -> Demixer:
@@ -111,13 +109,26 @@ def project_back(mixture: Mixture, demixer: Demixer, n_sources: int, mic: int) -
 def apply_filters(mixture: Mixture, filters: Tensor) -> Tensor:
     """y = W x at the recording's level: (batch, sources, mics, bins) -> (batch, sources, bins, frames)."""
     scaled = filters.movedim(-1, 1) * mixture.power.transpose(1, 2).sqrt()
-    return (scaled.to(mixture.white.dtype, memory_format=torch.contiguous_format) @ mixture.white).transpose(1, 2)
+    return matmul(scaled.to(mixture.white.dtype, memory_format=torch.contiguous_format), mixture.white).transpose(1, 2)
 
 
 def unwhiten(mixture: Mixture, filters: Tensor) -> Tensor:
     """The matrices (batch, bins, sources, mics) that do to x what `filters` do to the whitened mixture."""
     colouring = mixture.colouring.movedim(-1, 1)
     return torch.linalg.solve_triangular(colouring, filters.movedim(-1, 1), upper=False, left=False)
+
+
+def coloured(mixture: Mixture, covariances: Tensor) -> Tensor:
+    """Covariances (batch, sources, bins, mics, mics) of the whitened mixture, as those of x up to each bin's power."""
+    colouring = mixture.colouring.movedim(-1, 1).unsqueeze(1)
+    return colouring @ covariances @ colouring.mH
+
+
+def whitened(mixture: Mixture, covariances: Tensor) -> Tensor:
+    """The inverse of `coloured`."""
+    colouring = mixture.colouring.movedim(-1, 1).unsqueeze(1)
+    half = torch.linalg.solve_triangular(colouring, covariances.to(colouring.dtype), upper=False)
+    return torch.linalg.solve_triangular(colouring, half.mH, upper=False)
 
 
 def cost(mixture: Mixture, demixer: Demixer, precision: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import Gain, SmallNetwork, noise, relative_error
 
 from lightning_posm import InputError, PoSMIDLMA
-from lightning_posm.bss import STFT, nmf, posm_idlma, spatial
+from lightning_posm.bss import STFT, nmf, projection, spatial
 from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
 
 EXTENSIONS = {
@@ -186,8 +186,8 @@ def test_autocast_lowers_only_the_networks():
 
 
 def test_the_iteration_compiles_as_one_graph(monkeypatch):
-    compiled = torch.compile(posm_idlma.update_with_nmf, fullgraph=True, backend="aot_eager")
-    monkeypatch.setattr(posm_idlma, "_compiled_update", lambda: compiled)
+    compiled = torch.compile(projection.update_with_nmf, fullgraph=True, backend="aot_eager")
+    monkeypatch.setattr(projection, "_compiled_update", lambda: compiled)
     x = noise(2, 9, 24)
     assert relative_error(module(2, compiled=True)(x), module(2)(x)) < 1e-10
 

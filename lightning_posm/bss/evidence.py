@@ -1,0 +1,74 @@
+"""What a `JointNetwork` is told about the separation so far."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lightning_posm.bss import hermitian
+from lightning_posm.bss.precision import matmul
+
+NEIGHBOURHOODS = (33, 257)  # bins over which a source's direction is taken to be the same
+TINY = 1e-9
+
+
+class Evidence(NamedTuple):
+    """Powers are (batch, sources, bins, frames), in units of the mixture's mean. What isn't known yet is None."""
+
+    mixture: Tensor
+    stem: Tensor | None = None
+    rest: Tensor | None = None  # of the mixture without that stem
+    beam: Tensor | None = None  # `full_rank.beams`. Stems by iterative projection are beams already
+    expected: Tensor | None = None
+    directions: Tensor | None = None  # `directions`, with the neighbourhoods on a first axis
+
+    def of_sources(self, indices: list[int]) -> "Evidence":
+        if len(indices) == self.mixture.shape[-3]:
+            return self
+        parts = (part if part is None else torch.stack([part[..., n, :, :] for n in indices], -3) for part in self)
+        return Evidence(*parts)  # type: ignore[arg-type]
+
+
+def power(spectrogram: Tensor) -> Tensor:
+    """|x|^2, several times quicker than through `abs`."""
+    return torch.addcmul(spectrogram.real.square(), spectrogram.imag, spectrogram.imag)
+
+
+def level(values: Tensor) -> Tensor:
+    """The RMS of each item of (batch, ..., bins, frames), which neither overflows nor underflows."""
+    axes = tuple(range(1, values.ndim))
+    peak = values.real.detach().abs().amax(axes, keepdim=True) + 1e-30
+    scaled = values * peak.reciprocal()
+    return peak * ((power(scaled) if scaled.is_complex() else scaled.square()).mean(axes, keepdim=True) + 1e-20).sqrt()
+
+
+def gather(heard: Tensor, stems: Tensor, x: Tensor | None) -> Evidence:
+    """From `stems`, the reference microphone that `heard` them, and all microphones `x`, at unit level."""
+    stem, rest = power(stems).add_(TINY), power(heard - stems).add_(TINY)
+    cues = None if x is None else directions(x, stem / (stem + rest))
+    return Evidence(power(heard).expand_as(stem), stem, rest, directions=cues)
+
+
+def directions(x: Tensor, share: Tensor) -> Tensor:
+    """How much better each point of x (batch, mics, bins, frames) fits one source's direction than the others'.
+
+    A source's direction is the mean of x x^H / |x|^2 over neighbouring bins, weighted by its `share` of each point. The
+    spatial models treat bins one by one, so this is what tells of a bin that went to the wrong source.
+    """
+    n_mics = x.shape[1]
+    outer = hermitian.pack_outer(x.transpose(1, 2).contiguous())
+    trace = hermitian.trace(outer) + 1e-12
+    outer, loudness = outer / trace, (trace / trace.mean(-1, keepdim=True)).sqrt()
+    weights = share.square().transpose(1, 2).contiguous() * loudness
+    sums = matmul(weights, outer.mT).movedim(1, -1).double()
+    cues = []
+    for size in NEIGHBOURHOODS:
+        running = pad(sums, (size // 2 + 1, size // 2)).cumsum(-1)
+        mean = running[..., size:] - running[..., :-size]
+        mean = hermitian.loaded(mean / (hermitian.trace(mean) + 1e-12), 0, 1e-5)
+        inverse = hermitian.pack(hermitian.inverse(mean)).movedim(-1, 1).to(outer.dtype).contiguous()
+        spread = matmul(inverse, outer).clamp(min=1e-3).log().transpose(1, 2)
+        likelihood = torch.add(-hermitian.log_determinant(mean).mT.to(outer.dtype), spread, alpha=-n_mics)
+        cues.append((likelihood - likelihood.mean(1, keepdim=True)).mul_(0.7).tanh())
+    return torch.stack(cues)
