@@ -8,6 +8,7 @@ from torch.nn.functional import pad, silu
 
 from lightning_posm.bss import ContextNetwork
 from lightning_posm.errors import require
+from lightning_posm.networks.blocks import Conv, Level
 
 # Four bands of 64 patches. At the paper's STFT they end at 250, 750, 1750 and 4000 Hz.
 BINS_PER_PATCH = (2, 4, 8, 18)
@@ -29,7 +30,7 @@ class ConvNetwork(ContextNetwork):
 
     def __init__(self, n_bins: int = 2049, width: int = 32) -> None:
         super().__init__()
-        require(width >= 1, f"width must be 1 or more, not {width}.")
+        require(1 <= width <= 1024, f"width must be from 1 to 1024, not {width}.")
         stretch = math.ceil((n_bins - 1) / (PATCHES_PER_BAND * sum(BINS_PER_PATCH)))
         sizes = [stretch * size for size in BINS_PER_PATCH]
         self.band_bins = [PATCHES_PER_BAND * size for size in sizes]
@@ -38,11 +39,11 @@ class ConvNetwork(ContextNetwork):
         self.read_level = nn.ModuleList(nn.Linear(size, width) for size in sizes)
         self.read_ratio = nn.ModuleList(_constant_linear(size, width, 0.0) for size in sizes)
         self.position = nn.Parameter(0.1 * torch.randn(n_patches, width))
-        frame = _Level(3 * width, 3 * width, n_patches // POOLING**2, [_Conv(3 * width, d, 1) for d in (1, 3)])
-        coarse = _Level(2 * width, 3 * width, POOLING, [_Conv(3 * width, 1), frame, _Conv(3 * width, 4)])
-        middle = [_Conv(2 * width, 1), _Summary(2 * width), _Conv(2 * width, 2), coarse, _Conv(2 * width, 1)]
+        frame = Level(3 * width, 3 * width, n_patches // POOLING**2, [Conv(3 * width, d, 1) for d in (1, 3)])
+        coarse = Level(2 * width, 3 * width, POOLING, [Conv(3 * width, 1), frame, Conv(3 * width, 4)])
+        middle = [Conv(2 * width, 1), _Summary(2 * width), Conv(2 * width, 2), coarse, Conv(2 * width, 1)]
         self.body = nn.Sequential(
-            _Conv(width, 1), _Summary(width), _Level(width, 2 * width, POOLING, middle), _Conv(width, 1)
+            Conv(width, 1), _Summary(width), Level(width, 2 * width, POOLING, middle), Conv(width, 1)
         )
         self.own_mask = nn.ModuleList(nn.Linear(width, size) for size in sizes)
         self.rest_mask = nn.ModuleList(_constant_linear(width, size, -4.0) for size in sizes)
@@ -78,19 +79,6 @@ class ConvNetwork(ContextNetwork):
         return torch.cat([*logits, logits[-1][..., -1:]], -1)[..., : like.shape[-1]].to(like.dtype).sigmoid()
 
 
-# The blocks below are residual, and work on (batch, frames, patches, channels).
-
-
-class _Conv(nn.Module):
-    def __init__(self, width: int, dilation: int, n_patches: int = 3) -> None:
-        super().__init__()
-        self.conv = nn.Conv2d(width, width, (3, n_patches), padding=(dilation, n_patches // 2), dilation=(dilation, 1))
-
-    def forward(self, features: Tensor) -> Tensor:
-        images = features.permute(0, 3, 1, 2)
-        return self.conv(silu(images)).add_(images).permute(0, 2, 3, 1)
-
-
 class _Summary(nn.Module):
     """Tells every frame what its patch holds over the whole recording, such as the wrong source throughout."""
 
@@ -100,21 +88,6 @@ class _Summary(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return features + self.linear(silu(features).mean(1, keepdim=True))
-
-
-class _Level(nn.Module):
-    """Runs `blocks` on groups of `pooling` neighbouring patches."""
-
-    def __init__(self, width: int, inner_width: int, pooling: int, blocks: list[nn.Module]) -> None:
-        super().__init__()
-        self.pooling = pooling
-        self.layers = nn.Sequential(
-            nn.Linear(pooling * width, inner_width), *blocks, nn.SiLU(), nn.Linear(inner_width, pooling * width)
-        )
-
-    def forward(self, features: Tensor) -> Tensor:
-        pooled = features.unflatten(2, (-1, self.pooling)).flatten(3)
-        return self.layers(pooled).add_(pooled).reshape(features.shape)
 
 
 def _constant_linear(n_inputs: int, n_outputs: int, bias: float) -> nn.Linear:

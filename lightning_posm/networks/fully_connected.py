@@ -29,6 +29,7 @@ class FullyConnectedNetwork(nn.Module):
     ) -> None:
         super().__init__()
         require(min(n_units, n_blocks, stride, context + 1) >= 1, "The network's sizes must be positive.")
+        require(n_blocks <= 100 and context * stride <= 1000, "The limits are 100 blocks, and a reach of 1000 frames.")
         self.reach, self.stride = context * stride, stride
         layers: list[nn.Module] = []
         n_inputs = n_bins * (2 * context + 1)

@@ -1,54 +1,40 @@
 """Networks on disk: exported model folders, and the networks inside a checkpoint. See docs/formats.md."""
 
-import importlib
-import inspect
 import json
-import re
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
 from lightning_posm import files
-from lightning_posm.bss import STFT, Settings
+from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
+from lightning_posm.networks.building import build_network, complete_architecture, restore
+from lightning_posm.networks.checkpoints import read_checkpoint
+from lightning_posm.networks.header import FORMAT_VERSION, KEY, ModelInfo
+from lightning_posm.networks.names import REST, instrument, source_names
+
+__all__ = [
+    "BUNDLED",
+    "FORMAT_VERSION",
+    "KEY",
+    "REST",
+    "Model",
+    "ModelInfo",
+    "build_network",
+    "complete_architecture",
+    "load_model",
+    "read_checkpoint",
+    "save_model",
+    "source_names",
+]
 
 BUNDLED = Path(__file__).parent.parent / "pretrained"
-FORMAT_VERSION = 1  # of `ModelInfo`, which heads both exported models and checkpoints
-KEY = "lightning_posm"
-REST = "rest"  # the source name that means "whatever else is there"
-
-
-@dataclass(frozen=True)
-class ModelInfo:
-    """All that is needed, beside the weights, to use a network."""
-
-    sample_rate: int
-    stft: STFT
-    architecture: dict[str, Any]  # class_path and init_args
-    separation: Settings  # what the network was validated with
-
-    def to_dict(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION, **asdict(self)}
-
-    @classmethod
-    def from_dict(cls, stored: Any, origin: Path) -> "ModelInfo":
-        require(isinstance(stored, dict), f"{origin} was not written by lightning-posm. Use a file that was.")
-        require(
-            stored.get("format_version") == FORMAT_VERSION,
-            f"{origin} has format version {stored.get('format_version')}, and this release reads "
-            f"{FORMAT_VERSION}. Upgrade lightning-posm.",
-        )
-        try:
-            stft, separation = STFT(**stored["stft"]), Settings(**stored["separation"])
-            return cls(stored["sample_rate"], stft, stored["architecture"], separation)
-        except (KeyError, TypeError) as error:
-            raise InputError(f"{origin} has a damaged header ({error}). Export it again.") from error
+JOINER = "+"  # between the sources in the file name of a network that they share
 
 
 @dataclass(frozen=True)
@@ -59,100 +45,96 @@ class Model:
     info: ModelInfo
 
 
-def source_names(names: Sequence[str]) -> list[str]:
-    """The names in lower case, checked to be distinct and fit to name a file."""
-    require(not isinstance(names, str), f"Give the sources as a list, such as ['vocals', 'bass'], not {names!r}.")
-    cleaned = [name.strip().lower() for name in names]
-    for name in cleaned:
-        require(re.fullmatch(r"\w[\w -]*", name), f"{name!r} is no source name. Use letters, digits, - and _.")
-        require(cleaned.count(name) == 1, f"The source {name!r} is named twice. Name each once.")
-    return cleaned
-
-
-def complete_architecture(architecture: Mapping[str, Any], n_bins: int) -> dict[str, Any]:
-    """`class_path` and `init_args`, with defaults written out, and `n_bins` given if the class takes it."""
-    require("class_path" in architecture, "A network needs a class_path, and may have init_args.")
-    parameters = inspect.signature(_network_class(architecture["class_path"])).parameters
-    arguments = {name: p.default for name, p in parameters.items() if isinstance(p.default, int | float | str)}
-    arguments |= {"n_bins": n_bins} if "n_bins" in parameters else {}
-    arguments |= architecture.get("init_args") or {}
-    # `--model.network.width 8` on the command line lands beside class_path.
-    arguments |= {name: value for name, value in architecture.items() if name not in ("class_path", "init_args")}
-    return {"class_path": architecture["class_path"], "init_args": arguments}
-
-
-def build_network(architecture: Mapping[str, Any]) -> nn.Module:
-    try:
-        return _network_class(architecture["class_path"])(**architecture["init_args"])
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise InputError(f"Can't build {architecture['class_path']}: {error}") from error
-
-
 def load_model(path: Path, sources: Sequence[str] | None = None) -> Model:
-    """The networks for `sources` (by default all) from an exported folder or a checkpoint, in eval mode."""
+    """The networks for `sources` (by default all) from an exported folder or a checkpoint, in eval mode.
+
+    A source may be given by any word for it, and has the model's own name in the result.
+    """
     require(path.exists(), f"{path}: no such model. Give a folder that `lightning-posm export` wrote.")
+    networks: dict[str, nn.Module] = {}
+    infos = []
     if path.is_dir():
-        stored = {file.stem: file for file in sorted(path.glob("[!.]*.safetensors"))}
+        stored = _files_by_source(path)
         require(stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote.")
-        parts = {name: _read_export(stored[name]) for name in _choose(sources, list(stored), path)}
+        names = _choose(sources, list(stored), path)
+        for file in dict.fromkeys(stored[name] for name in names):
+            info, weights = _read_export(file)
+            networks |= _restore(info, weights, [name for name in names if stored[name] == file], str(file))
+            infos.append(info)
     else:
         checkpoint = read_checkpoint(path)
-        info = ModelInfo.from_dict(checkpoint[KEY], path)
-        parts = {
-            name: (info, _weights_of(checkpoint["state_dict"], checkpoint[KEY]["sources"].index(name)))
-            for name in _choose(sources, checkpoint[KEY]["sources"], path)
-        }
-    first = next(iter(parts.values()))[0]
+        names = _choose(sources, checkpoint[KEY]["sources"], path)
+        infos, networks = [ModelInfo.from_dict(checkpoint[KEY], path)], networks_of(checkpoint, names, path)
     require(
-        all((info.sample_rate, info.stft) == (first.sample_rate, first.stft) for info, _ in parts.values()),
+        all((info.sample_rate, info.stft) == (infos[0].sample_rate, infos[0].stft) for info in infos),
         f"The networks in {path} differ in sample rate or STFT. Use networks that were trained alike.",
     )
-    return Model({name: _restore(*part, f"{path} ({name})") for name, part in parts.items()}, first)
+    return Model({name: networks[name] for name in names}, infos[0])
+
+
+def sources_of(path: Path) -> list[str]:
+    """The names that a model has networks for."""
+    return list(_files_by_source(path)) if path.is_dir() else read_checkpoint(path)[KEY]["sources"]
+
+
+def networks_of(checkpoint: Mapping[str, Any], sources: Sequence[str], origin: Path) -> dict[str, nn.Module]:
+    """The networks for `sources` in a checkpoint that `read_checkpoint` gave."""
+    info = ModelInfo.from_dict(checkpoint[KEY], origin)
+    networks: dict[str, nn.Module] = {}
+    for name in sources:
+        prefix = f"networks.{checkpoint[KEY]['sources'].index(name)}."
+        state = checkpoint["state_dict"]
+        joint = checkpoint[KEY].get("joint")
+        prefix += "network." if joint else ""
+        weights = {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
+        networks |= _restore(info, weights, sources if joint else [name], str(origin))
+        if joint:
+            break
+    return networks
 
 
 def save_model(model: Model, folder: Path, overwrite: bool = False) -> list[Path]:
-    """Write `<source>.safetensors` for each network. Other sources' files in the folder stay."""
-    names = [f"{source}.safetensors" for source in model.networks]
+    """Write `<source>.safetensors` for each network, or `<source>+<source>.safetensors` for one that is shared.
+
+    Other sources' files in the folder stay.
+    """
+    sharing: dict[nn.Module | str, list[str]] = {}
+    for source, network in zip(source_names(list(model.networks)), model.networks.values(), strict=True):
+        sharing.setdefault(network.network if isinstance(network, Instrument) else source, []).append(source)
+    names = [f"{JOINER.join(sources)}.safetensors" for sources in sharing.values()]
+    outdone = [path.name for path in _exports(folder) if set(path.stem.split(JOINER)) <= set(model.networks)]
     if not overwrite:
-        files.refuse_existing(folder, names)
+        files.refuse_existing(folder, [*names, *outdone])
     with files.staged(folder) as stage:
-        for name, network in zip(names, model.networks.values(), strict=True):
-            weights = {key: value.detach().cpu().contiguous().clone() for key, value in network.state_dict().items()}
+        for name, owner in zip(names, sharing, strict=True):
+            state = (model.networks[owner] if isinstance(owner, str) else owner).state_dict()
+            weights = {key: value.detach().cpu().contiguous().clone() for key, value in state.items()}
             (stage / name).write_bytes(save(weights, {KEY: json.dumps(model.info.to_dict())}))
+    for name in set(outdone) - set(names):
+        (folder / name).unlink()
     return [folder / name for name in names]
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
-    """One of our checkpoints, loaded without running any code from it."""
-    require(path.is_file(), f"{path}: no such checkpoint. A run keeps its own in <default_root_dir>/checkpoints.")
-    try:
-        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception as error:  # the unpickler raises whatever foreign bytes lead it to
-        raise InputError(
-            f"{path} is damaged, or no lightning-posm checkpoint. Use one from `lightning fit`."
-        ) from error
-    ModelInfo.from_dict(checkpoint.get(KEY) if isinstance(checkpoint, dict) else None, path)
-    return checkpoint
+def _exports(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("[!.]*.safetensors") if path.is_file())
 
 
-def _network_class(class_path: str) -> type[nn.Module]:
-    module, _, name = str(class_path).rpartition(".")
-    try:
-        found = getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise InputError(f"Can't import the network {class_path} ({error}). Put it on PYTHONPATH.") from error
-    require(isinstance(found, type) and issubclass(found, nn.Module), f"{class_path} is not a torch.nn.Module.")
-    return found
+def _files_by_source(folder: Path) -> dict[str, Path]:
+    """Of two files with one source, the one with fewer sources is meant: it was trained for those."""
+    by_breadth = sorted(_exports(folder), key=lambda path: -path.stem.count(JOINER))
+    return {source: path for path in by_breadth for source in path.stem.split(JOINER)}
 
 
-def _choose(wanted: Sequence[str] | None, available: list[str], path: Path) -> Sequence[str]:
-    for name in wanted or ():
+def _choose(wanted: Sequence[str] | None, available: list[str], path: Path) -> list[str]:
+    """The model's names for `wanted`. `rest` may be one of those though the model has no network for it."""
+    meant = [instrument(name, available) for name in wanted or ()]
+    for name, found in zip(wanted or (), meant, strict=True):
         require(
-            name in available,
+            found,
             f"No network for {name!r} in {'the bundled model' if path == BUNDLED else path}. "
-            f"Choose from {', '.join(available)}, or {REST} for anything else.",
+            f"Choose from {', '.join(sorted(set(available) - {REST}))}, or {REST} for anything else.",
         )
-    return wanted or available
+    return [name for name in dict.fromkeys(meant) if name and name in available] or available
 
 
 def _read_export(path: Path) -> tuple[ModelInfo, dict[str, Tensor]]:
@@ -160,21 +142,14 @@ def _read_export(path: Path) -> tuple[ModelInfo, dict[str, Tensor]]:
         with safe_open(path, "pt") as file:
             info = ModelInfo.from_dict(json.loads((file.metadata() or {}).get(KEY, "null")), path)
             return info, {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
-    except (SafetensorError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is damaged ({error}). Export it again.") from error
+    except InputError:
+        raise
+    except (SafetensorError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({str(error)[:200]}). Export it again.") from error
 
 
-def _weights_of(state: Mapping[str, Tensor], index: int) -> dict[str, Tensor]:
-    prefix = f"networks.{index}."
-    return {key.removeprefix(prefix): value for key, value in state.items() if key.startswith(prefix)}
-
-
-def _restore(info: ModelInfo, weights: Mapping[str, Tensor], origin: str) -> nn.Module:
-    with torch.random.fork_rng(devices=[]):  # initial weights would draw on the caller's random state
-        network = build_network(info.architecture)
-    require(all(value.isfinite().all() for value in weights.values()), f"{origin} has NaN weights. Train it again.")
-    try:
-        network.load_state_dict(weights)
-    except RuntimeError as error:
-        raise InputError(f"The weights of {origin} don't fit its architecture. Export it again.") from error
-    return network.eval()
+def _restore(info: ModelInfo, weights: Mapping[str, Tensor], sources: Sequence[str], origin: str) -> dict[str, Any]:
+    network = restore(info.architecture, weights, info.stft.n_bins, origin)
+    if isinstance(network, JointNetwork):
+        return {name: Instrument(network, name).eval() for name in sources}
+    return dict.fromkeys(sources, network)

@@ -71,7 +71,7 @@ def test_format_version_1_opens(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"stft": None}, "damaged header"),
         ({"architecture": {"class_path": "os.getcwd", "init_args": {}}}, "not a torch.nn.Module"),
         ({}, "don't fit"),

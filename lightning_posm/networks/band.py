@@ -1,0 +1,165 @@
+"""One network for a whole band, which also sees where each sound comes from."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad, silu
+
+from lightning_posm.bss import Estimate, Evidence, JointNetwork
+from lightning_posm.errors import require
+from lightning_posm.networks.blocks import Conv, Level
+
+# Bins of a patch, and patches, in four bands. At the paper's STFT they end at 250, 750, 1500 and 4000 Hz.
+BANDS = ((2, 64), (4, 64), (12, 32), (40, 32))
+N_PATCHES, N_REGIONS = 192, 12
+N_FEATURES = 8
+START = (0.0, -2.0, -2.0, 2.0)  # logits of the masks for the stem, the beam and the mixture, and of the share kept
+FLOOR = 1e-7  # of the mean power, under the logarithm
+
+
+class BandNetwork(JointNetwork):
+    """A U-Net along frequency, run on every source at once, with the sources telling each other what they hear.
+
+    A source's deviation is a mask times its stem, plus one times its beam, plus one times the mixture.
+
+    Args:
+        instruments: The names that it knows. A training run gives it its own sources.
+        n_bins: Bins of the spectrogram.
+        width: Channels of the finest level. The next three have two, three and four times as many.
+    """
+
+    def __init__(self, instruments: Sequence[str], n_bins: int = 2049, width: int = 32) -> None:
+        super().__init__(instruments)
+        require(1 <= width <= 1024, f"width must be from 1 to 1024, not {width}.")
+        stretch, n_names = math.ceil((n_bins - 1) / sum(math.prod(band) for band in BANDS)), len(self.instruments)
+        self.bands = [(stretch * size, count) for size, count in BANDS]
+
+        self.read = nn.ModuleList(_Reader(size, width) for size, _ in self.bands)
+        self.position = nn.Parameter(0.1 * torch.randn(N_PATCHES, width))
+        self.name_by_patch = nn.Parameter(0.3 * torch.randn(n_names, 1, width).repeat(1, N_PATCHES, 1))
+        self.name_gain = nn.Parameter(torch.zeros(n_names, N_REGIONS, 1, width))
+        self.repeat = nn.Parameter(0.3 * torch.randn(width))  # lets two guitars go different ways
+
+        def pair(factor: int, dilation: int = 1, n_patches: int = 3) -> list[nn.Module]:
+            return [Conv(factor * width, dilation, n_patches), _Context(factor * width, n_names)]
+
+        frame = Level(3 * width, 4 * width, N_REGIONS, [*pair(4, 1, 1), Conv(4 * width, 3, 1)])
+        coarse = Level(2 * width, 3 * width, 4, [*pair(3), frame, Conv(3 * width, 2)])
+        middle = Level(width, 2 * width, 4, [*pair(2), coarse, *pair(2)[::-1]])
+        self.body = nn.ModuleList([*pair(1), _Across(width), middle, _Across(width), Conv(width, 1)])
+        self.write = nn.ModuleList(_writer(width, size) for size, _ in self.bands)
+
+    def forward(self, given: Evidence, sources: Sequence[str]) -> Estimate:
+        names = torch.stack(
+            [self.repeat.new_full((), self.instruments.index(name), dtype=torch.long) for name in sources]
+        )
+        repeats = torch.stack([sources[:n].count(name) * self.repeat for n, name in enumerate(sources)])
+        identity = (self.position + self.name_by_patch[names] + repeats[:, None]).unsqueeze(1)
+        hidden = (self._read(_features(given)) + identity).flatten(0, 1)
+        for block in self.body:
+            hidden = block(hidden, names)
+        hidden = hidden.unflatten(0, (-1, len(sources))).unflatten(3, (N_REGIONS, -1))
+        hidden = (hidden * (1 + 8 * self.name_gain[names].unsqueeze(1))).flatten(3, 4)
+
+        of_stem, of_beam, of_mixture, kept = self._write(hidden, given.mixture)
+        mixture = (given.mixture + 1e-20).sqrt()
+        stem = mixture if given.stem is None else given.stem.sqrt()
+        beam = stem if given.beam is None else (given.beam.mT.contiguous().mT + 1e-9).sqrt()
+        return Estimate((of_mixture * mixture).addcmul_(of_stem, stem, value=1.5).addcmul_(of_beam, beam), kept)
+
+    def _read(self, features: list[Tensor]) -> Tensor:
+        """Each (batch, sources, frames, bins) -> (batch, sources, frames, patches, width). Nyquist may be left out."""
+        sizes = [size * count for size, count in self.bands]
+        spectra = torch.stack(features, -2).to(self.position.dtype)
+        if spectra.shape[-1] < sum(sizes):
+            spectra = pad(spectra, (0, sum(sizes) - spectra.shape[-1]))
+        bands = spectra[..., : sum(sizes)].split(sizes, -1)
+        return torch.cat([reader(band) for reader, band in zip(self.read, bands, strict=True)], -2)
+
+    def _write(self, hidden: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+        """The masks, each shaped `like` (batch, sources, bins, frames)."""
+        bands = hidden.split([count for _, count in self.bands], -2)
+        logits = [
+            layer(band).unflatten(-1, (len(START), -1)).movedim(-2, 0).flatten(-2)
+            for layer, band in zip(self.write, bands, strict=True)
+        ]
+        joined = torch.cat([*logits, logits[-1][..., -1:]], -1)
+        joined = joined if joined.shape[-1] == like.shape[-2] else joined[..., : like.shape[-2]]
+        return joined.to(like.dtype).sigmoid().mT.unbind()
+
+
+def _features(given: Evidence) -> list[Tensor]:
+    """The first of `N_FEATURES` spectra (batch, sources, frames, bins). Those that are left out count as zero."""
+    mixture = given.mixture.mT + FLOOR
+    features = [mixture.log().mul_(0.25).add_(0.5)]
+    if given.stem is None or given.rest is None:
+        return features
+
+    def compared(power: Tensor, to: Tensor, lowest: float = -3, highest: float = 1) -> Tensor:
+        return (power / to).log().div_(3).clamp(lowest, highest)
+
+    stem, rest = given.stem.mT, given.rest.mT
+    features += [(stem - rest) / (stem + rest), compared(stem, mixture), compared(rest, mixture)]
+    features += [torch.zeros_like(stem)] * 2 if given.directions is None else given.directions.mT.unbind()
+    if given.beam is None or given.expected is None:
+        return features
+    beam = given.beam.mT + 1e-9
+    return [*features, compared(beam, mixture), compared(given.expected.mT + 1e-9, beam, -2, 2)]
+
+
+class _Reader(nn.Linear):
+    """From the first few features of a band (..., features, bins) to (..., patches, width)."""
+
+    def __init__(self, patch_size: int, width: int) -> None:
+        super().__init__(N_FEATURES * patch_size, width)
+        self.weight.data[:, patch_size:] *= 0.1  # training may begin with the first feature alone
+
+    def forward(self, band: Tensor) -> Tensor:
+        patches = band.unflatten(-1, (-1, self.in_features // N_FEATURES)).transpose(-3, -2).flatten(-2)
+        return linear(patches, self.weight[:, : patches.shape[-1]], self.bias)
+
+
+def _writer(width: int, patch_size: int) -> nn.Linear:
+    layer = nn.Linear(width, len(START) * patch_size)
+    layer.weight.data *= 0.3
+    layer.bias.data.copy_(layer.bias.new_tensor(START).repeat_interleave(patch_size))
+    return layer
+
+
+class _Context(nn.Module):
+    """Tells each point its source's name, what its patch holds over all frames, and what all sources hold there."""
+
+    def __init__(self, width: int, n_names: int) -> None:
+        super().__init__()
+        self.over_time = nn.Linear(width, 2 * width)
+        self.over_sources = nn.Linear(width, width, bias=False)
+        self.name = nn.Parameter(0.1 * torch.randn(n_names, 2 * width))
+
+    def forward(self, features: Tensor, names: Tensor) -> Tensor:
+        by_source = features.unflatten(0, (-1, len(names)))
+        active = silu(by_source)
+        shift, gain = (self.over_time(active.mean(2, keepdim=True)) + self.name[names, None, None]).chunk(2, -1)
+        told = torch.addcmul(by_source, active, gain.tanh()).add_(shift)
+        return told.add_(self.over_sources(active.mean(1, keepdim=True))).flatten(0, 1)
+
+
+class _Across(nn.Module):
+    """Connects all patches of a frame through a bottleneck, which lets a note's harmonics find each other."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.gather, self.spread = nn.Linear(N_PATCHES, N_PATCHES // 4), nn.Linear(N_PATCHES // 4, N_PATCHES, False)
+        self.widen, self.narrow = nn.Linear(width, 2 * width), nn.Linear(width, width, bias=False)
+        with torch.no_grad():
+            self.spread.weight *= 0.3
+
+    def forward(self, features: Tensor, *_: Tensor) -> Tensor:
+        def along_patches(layer: nn.Linear, values: Tensor) -> Tensor:
+            return (layer.weight.expand(values.shape[0] * values.shape[1], -1, -1) @ values.flatten(0, 1)).unflatten(
+                0, values.shape[:2]
+            )
+
+        value, gate = self.widen(along_patches(self.gather, silu(features)) + self.gather.bias[:, None]).chunk(2, -1)
+        return along_patches(self.spread, self.narrow(silu(value) + value * gate.tanh())) + features
