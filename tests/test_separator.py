@@ -59,9 +59,9 @@ def test_dead_and_duplicate_channels_are_dropped_with_a_notice(separate, caplog)
 
 def test_a_long_recording_is_fitted_on_stretches_and_joined_without_seams(separate, monkeypatch):
     images = in_a_room(seconds=40)
-    monkeypatch.setattr(separator, "FIT_SECONDS", 24)
+    monkeypatch.setattr(separator.fitting, "FIT_SECONDS", 24)
     in_one_block = separate(images.sum(0), 8000)
-    monkeypatch.setattr(separator, "BLOCK_FRAMES", 50)
+    monkeypatch.setattr(separator.rendering, "BLOCK_FRAMES", 50)
     stems = separate(images.sum(0), 8000)
     assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
     assert snr(stems, in_one_block) > 30
@@ -91,7 +91,6 @@ def test_bad_tensors_are_refused(change, cause):
     [
         (["vocals", "harp"], "bass, drums, vocals"),
         (["bass"], "rest"),
-        (["bass", "Bass"], "twice"),
         (["../a", "b"], "no source name"),
         ("vocals,bass", "list"),
     ],

@@ -23,39 +23,42 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str, out: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
-        sub.add_argument("--out", type=Path, required=True, metavar="DIR", help=out)
+        sub.add_argument("--out", type=_path, required=True, metavar="DIR", help=out)
         sub.add_argument("--overwrite", action="store_true", help="replace files that are already there")
         return sub
 
     def add_model(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--model", type=Path, metavar="FOLDER", help="exported networks (default: the bundled ones)")
+        sub.add_argument("--model", type=_path, metavar="FOLDER", help="exported networks (default: the bundled ones)")
 
     separate = command("separate", "turn recordings into stems", "write DIR/<file name>/<source>.wav")
     separate.add_argument(
-        "files", type=Path, nargs="+", metavar="FILE", help="audio or video files, or folders of them"
+        "files", type=_path, nargs="+", metavar="FILE", help="audio or video files, or folders of them"
     )
-    separate.add_argument("--sources", type=_names, help="what plays, such as vocals,bass; rest means anything else")
+    separate.add_argument(
+        "--sources", type=_names, help="what plays, such as vocals,guitar,rest (default: the recorder's track names)"
+    )
     separate.add_argument("--method", choices=("posm", "idlma", "ilrma"), default="posm", help="(default: posm)")
     add_model(separate)
     separate.add_argument("--channels", type=_channels, help="use only these, counted from 0, such as 0,2")
     separate.add_argument("--ref-mic", type=int, metavar="N", help="channel that the stems sum to (default: the first)")
     separate.add_argument("--images", action="store_true", help="write each stem as every microphone heard it")
     separate.add_argument("--together", action="store_true", help="the files are the microphones of one recording")
+    separate.add_argument(
+        "--format", choices=("wav", "wav24", "wav16", "flac", "flac16"), default="wav", help="(default: float wav)"
+    )
     separate.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
     add_model(command("demo", "mix and separate a clip of real music", "write the mixture and the stems here"))
 
     export = command("export", "turn a checkpoint into a model for --model", "write DIR/<source>.safetensors")
-    export.add_argument("checkpoint", type=Path, metavar="CHECKPOINT")
+    export.add_argument("checkpoint", type=_path, metavar="CHECKPOINT")
 
     evaluate = command("evaluate", "run the paper's experiment", "write tables and a report here, or resume from them")
-    evaluate.add_argument("--data", type=Path, required=True, metavar="DIR", help="the corpus")
-    evaluate.add_argument("--rirs", type=Path, metavar="DIR", help="room responses (default: simulated rooms)")
+    evaluate.add_argument("--data", type=_path, required=True, metavar="DIR", help="the corpus")
+    evaluate.add_argument("--rirs", type=_path, metavar="DIR", help="room responses (default: simulated rooms)")
     add_model(evaluate)
     evaluate.add_argument("--split", choices=("valid", "test"), default="test", help="(default: test)")
-    evaluate.add_argument(
-        "--sources", type=_names, action="append", help="one mixture's; repeatable (default: all pairs)"
-    )
+    evaluate.add_argument("--sources", type=_names, action="append", help="one mixture's; repeatable (default: pairs)")
     evaluate.add_argument("--mics", type=int, metavar="N", help="microphones (default: one for each source)")
     evaluate.add_argument(
         "--methods",
@@ -68,6 +71,10 @@ def build_parser() -> argparse.ArgumentParser:
     for name, summary in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser() if text.startswith("~/") else Path(text)  # a shell leaves --out=~/x as it is
 
 
 def _names(text: str) -> list[str]:

@@ -149,7 +149,7 @@ def test_mono_files_together_with_images_and_ilrma(tmp_path):
         relative_error(read(tmp_path / "gig/source1.wav") + read(tmp_path / "gig/source2.wav"), mixture[[2, 0]]) < 1e-4
     )
     save(paths[1], mixture[1:2], 16000)
-    assert "16000 Hz" in refusal("separate", *paths, "--together", *NAMED, "--out", tmp_path)
+    assert "one event" in refusal("separate", *paths, "--together", *NAMED, "--out", tmp_path)
 
 
 @pytest.mark.parametrize(

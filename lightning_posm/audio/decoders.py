@@ -1,0 +1,112 @@
+"""The two decoders: libsndfile, which is quickest for plain samples, and PyAV for all else."""
+
+import mmap
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+
+from lightning_posm.audio import parts, wave
+from lightning_posm.audio.blocks import BLOCK, shifted, side_by_side
+from lightning_posm.errors import InputError, require
+
+MISREAD_BY_LIBSNDFILE = ("MP3", "OGG", "W64")  # its bit reservoir; chains and the order of channels; floats
+_PCM_SCALE = {"uint8": 2**7, "int16": 2**15, "int32": 2**31, "int64": 2**63}
+
+
+class Libsndfile:
+    """Raises `InputError` for a file that it can't be trusted with."""
+
+    def __init__(self, path: Path, name: Path) -> None:
+        self._path, self._name = path, name
+        with self._open() as file:
+            self.sample_rate, self.n_channels, self.n_samples = file.samplerate, file.channels, file.frames
+            require(file.format not in MISREAD_BY_LIBSNDFILE and 0 < file.frames < 2**62, "of unknown length")
+
+    def blocks(self) -> Iterator[Tensor]:
+        with self._open() as file:
+            while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+                yield torch.from_numpy(block).T
+
+    @contextmanager
+    def _open(self) -> Iterator[soundfile.SoundFile]:
+        with self._path.open("rb") as handle:
+            try:  # by descriptor, so that the name plays no part
+                with soundfile.SoundFile(os.dup(handle.fileno())) as file:
+                    yield file
+            except soundfile.LibsndfileError as error:
+                raise _unreadable(self._name, error.error_string) from error
+
+
+class PyAV:
+    """One audio stream or, if `stream` is None and the first is mono, all that share its rate."""
+
+    def __init__(self, path: Path, name: Path, stream: int | None, layout: wave.Layout | None) -> None:
+        self._path, self._name = path, name
+        # With no protocols, a playlist can't send the decoder to other files or to the network.
+        self._options = {"protocol_whitelist": "none"}
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            frames, self.n_breaks = parts.mp3_parts(data)
+            self._parts = frames or parts.ogg_parts(data) or [range(len(data))]
+        self._format = "mp3" if frames else None
+        if layout and layout.size_is_wrong:
+            self._options["ignore_length"], self._parts = "1", [range(layout.end)]
+
+        with self._open(self._parts[0]) as (container, streams):
+            require(len(streams) > (stream or 0), f"{name}: no audio track. Give a file with sound.")
+            first = streams[stream or 0]
+            alike = [n for n, each in enumerate(streams) if each.rate == first.rate]
+            chosen = alike if stream is None and first.channels == 1 else [stream or 0]
+            starts = [(streams[n].start_time or 0) * streams[n].time_base * first.rate for n in chosen]
+            self._tracks = [
+                (n, streams[n].channels, round(at - starts[0])) for n, at in zip(chosen, starts, strict=True)
+            ]
+            self.sample_rate, self.n_channels = first.rate, sum(channels for _, channels, _ in self._tracks)
+            seconds = (container.duration or 0) / 1e6 * sum(map(len, self._parts)) / len(self._parts[0])
+            self.n_samples = layout.n_samples if layout and layout.size_is_wrong else round(seconds * first.rate)
+
+    def blocks(self) -> Iterator[Tensor]:
+        tracks = [shifted(self._decode(index, channels), delay) for index, channels, delay in self._tracks]
+        return side_by_side(tracks, [channels for _, channels, _ in self._tracks])
+
+    def _decode(self, index: int, n_channels: int) -> Iterator[Tensor]:
+        changes = f"{self._name}: the rate or the channels change part way. Export it again as WAV."
+        for part in self._parts:
+            with self._open(part) as (container, streams):
+                require(index < len(streams), changes)
+                audio = streams[index]
+                # AAC pads its last frame, and only an MP4 header knows where the sound ends.
+                exact = "mp4" in container.format.name and audio.duration
+                remaining = round(audio.duration * audio.time_base * audio.rate) if exact else sys.maxsize
+                for frame in container.decode(audio):
+                    require((frame.sample_rate, frame.layout.nb_channels) == (self.sample_rate, n_channels), changes)
+                    samples = frame.to_ndarray()
+                    samples = samples if frame.format.is_planar else samples.reshape(-1, n_channels).T
+                    samples, remaining = samples[:, :remaining], max(0, remaining - frame.samples)
+                    zero = 128 if samples.dtype == np.uint8 else 0
+                    yield torch.from_numpy((samples.astype(np.float32) - zero) / _PCM_SCALE.get(samples.dtype.name, 1))
+
+    @contextmanager
+    def _open(self, part: range) -> Iterator[tuple[Any, list[Any]]]:
+        """The container, and its audio streams."""
+        import av
+
+        with self._path.open("rb") as file:
+            try:
+                options: dict[str, Any] = {"container_options": self._options, "metadata_errors": "ignore"}
+                with av.open(parts.Window(file, part), "r", self._format, **options) as container:
+                    yield container, [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
+            except (av.FFmpegError, OSError) as error:
+                raise _unreadable(self._name, error.strerror) from error
+
+
+def _unreadable(name: Path, reason: str | None) -> InputError:
+    reason = (reason or "unknown format").rstrip(".")
+    return InputError(f"{name}: not audio, or damaged ({reason}). Export it again as WAV or FLAC.")

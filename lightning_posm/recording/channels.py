@@ -1,0 +1,163 @@
+"""Choosing channels by what they hear. Channels are positions among those that were measured.
+
+Each test takes the channels that are still in, and gives the ones to leave out, each with the words for it.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_posm.bss.evidence import power
+from lightning_posm.recording.statistics import TICKS_PER_SECOND, Statistics
+
+Faults = Iterator[tuple[int, str]]
+
+# Ratios of power
+DEAD = 3e-5  # a channel's to the loudest channel's
+DROP = 3e-3  # a channel's share of the sound at some moment, to its usual share
+EXACT = 1e-6  # what is left of a channel once scaled copies of others are taken away
+CODED = 0.05  # the same, if what is left is only noise
+
+RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
+STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
+FEWEST_FRAMES = 12  # for coherence to mean anything
+
+
+class Channels:
+    """What the chosen channels hold, without the ticks that are `damaged`. `labels` are the user's numbers for them."""
+
+    def __init__(self, stats: Statistics, damaged: Tensor, labels: Sequence[int]) -> None:
+        self.labels = labels
+        intact = ~damaged if (~damaged[stats.sampled]).sum() >= FEWEST_FRAMES else torch.ones_like(damaged)
+        self.power, self.sampled = stats.power * intact, stats.sampled[intact[stats.sampled]]
+        self.intact = intact
+        spectra = stats.spectra[..., intact[stats.sampled]]
+        self.spectra = spectra / (power(spectra).mean((1, 2), keepdim=True).sqrt() + 1e-30)
+        samples = stats.samples[:, intact[stats.sampled]].flatten(1).double()
+        self.covariance = samples.cov(correction=0).reshape(len(labels), -1)
+
+    def silent(self, kept: list[int]) -> Faults:
+        mean = self.power.mean(1)
+        return ((index, "is silent (dead)") for index in kept if mean[index] < DEAD * mean[kept].max())
+
+    def copies(self, kept: list[int]) -> Faults:
+        """The later of two that differ by a gain, and otherwise only by dither or a codec's noise."""
+        originals: list[int] = []
+        for index in kept:
+            twin = next((other for other in originals if self._is_made_of(index, [other])), None)
+            if twin is None:
+                originals.append(index)
+            else:
+                yield index, f"is identical to channel {self.labels[twin]} but for its level or noise (a copy)"
+
+    def not_microphones(self, kept: list[int]) -> Faults:
+        """Hiss, hum and timecode: steady, and unrelated to what the others hear."""
+        steady = [index for index in kept if self._is_steady(index)]
+        lively = [index for index in kept if index not in steady]
+        for index in steady if lively and len(self.sampled) >= FEWEST_FRAMES else ():
+            if not self._hears_any(index, lively):
+                yield index, "holds only a steady noise, such as hiss or timecode"
+
+    def strangers(self, kept: list[int]) -> Faults:
+        """Those that hear nothing of what the others hear, such as a click or a talkback."""
+        if len(kept) > 2 and len(self.sampled) >= FEWEST_FRAMES:
+            alone = [index for index in kept if not self._hears_any(index, [each for each in kept if each != index])]
+            yield from ((index, "hears nothing of what the others hear") for index in alone if len(alone) < len(kept))
+
+    def mixes(self, kept: list[int], reference: int | None) -> Faults:
+        """Sums of other channels. Of a recorder's mix and its tracks, the mix is the one with no negative part."""
+        left = list(kept)
+        for signed in (False, True):
+            for index in [each for each in left[:: -1 if signed else 1] if each != reference]:
+                parts = self._parts(index, [each for each in left if each != index], signed)
+                if len(parts) > 1 and self._is_made_of(index, parts):
+                    left.remove(index)
+                    yield index, f"is a mix of channels {', '.join(str(self.labels[each]) for each in sorted(parts))}"
+
+    def dead_ticks(self, index: int, kept: list[int]) -> Tensor:
+        """When a channel lies at its own noise floor and hears nothing, while the others go on."""
+        own, others = self.power[index], [each for each in kept if each != index]
+        usual = self.power.quantile(0.95, 1, keepdim=True) + 1e-300
+        around = (self.power / usual)[others].amax(0)
+        playing = around > 1e-3
+        share = (own / around).where(playing, torch.nan)
+        dead = playing & (share < DROP * share.nanquantile(0.9))
+        if dead.sum() >= TICKS_PER_SECOND:
+            dead &= own <= 4 * own[dead].median()
+        frames = dead[self.sampled]
+        if dead.sum() < TICKS_PER_SECOND or (frames.sum() > 3 and self._hears_any(index, others, frames)):
+            return torch.zeros_like(dead)
+        return dead
+
+    def most_distinct(self, kept: list[int], first: int, count: int) -> list[int]:
+        """`first`, then each time the channel that those chosen explain least. On a line, that is the far end."""
+        scale = self.covariance.diagonal().sqrt() + 1e-300
+        chosen, left = [first], self.covariance / scale / scale[:, None]
+        while len(chosen) < min(count, len(kept)):
+            left = left - left[chosen[-1]].outer(left[chosen[-1]]) / left[chosen[-1], chosen[-1]].clamp(min=1e-12)
+            chosen.append(max(sorted(set(kept) - set(chosen)), key=lambda index: float(left[index, index])))
+        return chosen
+
+    def _is_steady(self, index: int) -> bool:
+        spectrum = power(self.spectra[index])
+        spectrum = spectrum[:, spectrum.sum(0) > 0] + 1e-20
+        mean = spectrum.mean(1)
+        spread = 10 * (mean.log10() - spectrum.log10().mean(1))
+        return bool((spread * mean.sqrt()).sum() < STEADY * mean.sqrt().sum())
+
+    def _hears_any(self, index: int, others: list[int], frames: Tensor | slice = slice(None)) -> bool:
+        own = self.spectra[index][:, frames]
+        return any(_coherence(own, self.spectra[other][:, frames]) > RELATED for other in others)
+
+    def _flattened(self, indices: list[int]) -> Tensor:
+        """(values, channels) of spectra made nearly white, so that the bass, where microphones agree, doesn't rule."""
+        level = power(self.spectra[indices]).mean((0, 2))[:, None]
+        return torch.view_as_real(self.spectra[indices] * (level + 1e-4 * level.mean()).rsqrt()).flatten(1).T.double()
+
+    def _parts(self, index: int, others: list[int], signed: bool) -> list[int]:
+        """Those of `others` that have a part in the best sum for `index`."""
+        scale = self.covariance.diagonal().sqrt() + 1e-300
+        correlation = self.covariance / scale / scale[:, None]
+        while len(others) > 1:
+            weights = torch.linalg.pinv(correlation[others][:, others], rtol=1e-8) @ correlation[others, index]
+            weights = weights.abs() if signed else weights
+            if weights.min() > 0.01:
+                return (
+                    others
+                    if correlation[others, index]
+                    @ torch.linalg.lstsq(correlation[others][:, others], correlation[others, index]).solution
+                    > 0.999
+                    else []
+                )
+            others = [each for n, each in enumerate(others) if n != int(weights.argmin())]
+        return others
+
+    def _is_made_of(self, index: int, parts: list[int]) -> bool:
+        """Whether one gain for each part, the same at all frequencies, leaves nothing but noise.
+
+        What a microphone of its own leaves is not noise: in each bin, it follows the sound.
+        """
+        if len(parts) == 1:
+            (other,), c = parts, self.covariance
+            alike = c[index, other] ** 2 / (c[index, index] * c[other, other])
+            if not 1 - CODED < alike <= 1 - EXACT:
+                return bool(alike > 1 - EXACT)
+        target, basis = self._flattened([index, *parts]).split([1, len(parts)], 1)
+        weights = torch.linalg.pinv(basis.T @ basis, rtol=1e-10) @ (basis.T @ target)
+        made = (weights[..., None].float() * self.spectra[parts]).sum(0)
+        left = self.spectra[index] - made
+        if power(left).mean() < EXACT:
+            return True
+        is_noise = all(_coherence(left, self.spectra[each]) < RELATED for each in parts)
+        return len(self.sampled) >= FEWEST_FRAMES and is_noise and bool(power(left).mean() < CODED)
+
+
+def _coherence(first: Tensor, second: Tensor) -> float:
+    """Of two (bins, frames), beyond what chance gives: from 0 to 1, over the bins that matter to both."""
+    weights = [power(each).mean(1).sqrt() for each in (first, second)]
+    first, second = (each * (power(each) + 1e-20).pow(-0.25) for each in (first, second))
+    both = power(first).sum(1) * power(second).sum(1) + 1e-30
+    chance = (power(first) * power(second)).sum(1) / both
+    beyond = (power((first * second.conj()).sum(1)) / both - chance) / (1 - chance).clamp(min=0.1)
+    return min(float((beyond * weight).sum() / (weight.sum() + 1e-30)) for weight in weights)

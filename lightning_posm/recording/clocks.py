@@ -1,0 +1,167 @@
+"""Bringing separate devices to one clock: measuring each one's offset and drift, and undoing them."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, islice
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lightning_posm.audio.blocks import BLOCK, reblock, retimed, shifted, side_by_side
+from lightning_posm.errors import InputError, require
+from lightning_posm.recording import timing
+from lightning_posm.recording.protocol import Recording
+from lightning_posm.recording.statistics import TICKS_PER_SECOND
+from lightning_posm.recording.timing import Timing
+
+MEASURED_HOURS = 2  # of each device, from its start
+ACOUSTIC_DELAY = 0.02  # seconds: less than this is the sound's way between the microphones, and stays
+
+
+class _Device(NamedTuple):
+    recording: Recording
+    channels: range  # among the whole take's
+    timing: Timing | None  # against the first device. None if it has nothing in common with the others
+    seconds: float  # its length
+
+
+class _OnOneClock:
+    """The devices as one `Recording`, which starts where the first one does."""
+
+    def __init__(self, whole: Recording, devices: Sequence[_Device]) -> None:
+        self.sample_rate, self.n_channels, self.n_samples = whole.sample_rate, whole.n_channels, whole.n_samples
+        self._devices = devices
+
+    def blocks(self) -> Iterator[Tensor]:
+        streams: list[Iterable[Tensor]] = []
+        for device, channels, found, _ in self._devices:
+            start, drift = found or Timing()
+            blocks = retimed(device.blocks(), len(channels), device.sample_rate * (1 + drift), self.sample_rate)
+            streams.append(shifted(blocks, round(start * self.sample_rate)))
+        first = streams[0] = _Counted(streams[0])
+        done = 0
+        for block in side_by_side(streams, [len(device.channels) for device in self._devices]):
+            moved = any(device.timing not in (None, Timing()) for device in self._devices)
+            block = block[:, : first.n_samples - done] if moved else block  # nothing follows the first one's end
+            done += block.shape[-1]
+            if not block.shape[-1]:
+                return
+            yield block
+
+
+class _Counted:
+    def __init__(self, blocks: Iterable[Tensor]) -> None:
+        self.blocks, self.n_samples = blocks, 0
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for block in self.blocks:
+            self.n_samples += block.shape[-1]
+            yield block
+
+
+@dataclass(frozen=True)
+class Aligned:
+    recording: Recording
+    devices: Sequence[_Device] = ()
+    notices: Sequence[str] = ()
+
+    def gaps(self, channels: Sequence[int], n_samples: int) -> tuple[range, ...]:
+        """The samples before the last device of `channels` starts, and those after the first one ends."""
+        rate, first, last = self.recording.sample_rate, 0, n_samples
+        for device in self.devices:
+            if device.timing and set(device.channels) & set(channels):
+                start, drift = device.timing
+                first = max(first, round(start * rate))
+                last = min(last, round(min(start + device.seconds / (1 + drift), n_samples / rate) * rate))
+        return tuple(gap for gap in (range(first), range(last, n_samples)) if len(gap) > ACOUSTIC_DELAY * rate)
+
+    def absent(self, channels: Sequence[int], n_ticks: int) -> Tensor:
+        """(channels, ticks): where each channel's device wasn't recording."""
+        tick = self.recording.sample_rate // TICKS_PER_SECOND
+        absent = torch.zeros(len(channels), n_ticks, dtype=torch.bool, device="cpu")
+        for row, channel in zip(absent, channels, strict=True):
+            for gap in self.gaps([channel], (n_ticks - 1) * tick):
+                row[gap.start // tick : n_ticks if gap.start else math.ceil(gap.stop / tick)] = True
+        return absent
+
+    def check_one_event(self, channels: Sequence[int]) -> None:
+        """Refuse if any of `channels` is from a device that has nothing in common with the others."""
+        for device in self.devices:
+            if not device.timing and set(device.channels) & set(channels):
+                raise _unrelated(device.recording)
+
+
+def align(recording: Recording, channels: Sequence[int]) -> Aligned:
+    """Measure every device that has one of `channels` against the others."""
+    parts: Sequence[Recording] = getattr(recording, "devices", ())
+    if len(parts) < 2:
+        return Aligned(recording)
+    ends = list(accumulate(part.n_channels for part in parts))
+    ranges = [range(end - part.n_channels, end) for part, end in zip(parts, ends, strict=True)]
+    signals = {
+        n: _listen(part, [channel - own.start for channel in channels if channel in own])
+        for n, (part, own) in enumerate(zip(parts, ranges, strict=True))
+        if set(own) & set(channels)
+    }
+    timings = max((_timings(signals, anchor) for anchor in _until_placed(signals)), key=len)
+    devices, notices = [], []
+    for n, (part, own) in enumerate(zip(parts, ranges, strict=True)):
+        found = timings.get(n)
+        if found and abs(found.start) < ACOUSTIC_DELAY:
+            found = found._replace(start=0.0)
+        seconds = len(signals[n]) / timing.RATE if n in signals else math.inf
+        devices.append(_Device(part, own, found, seconds if seconds < 3600 * MEASURED_HOURS else math.inf))
+        notices += _notices(part, found, recording.sample_rate) if found else []
+    return Aligned(_OnOneClock(recording, devices), devices, notices)
+
+
+def _until_placed(signals: dict[int, Tensor]) -> list[int]:
+    """The devices to try as the clock. The first may hold no sound, but then there must be two more."""
+    return list(signals)[: 1 if len(signals) < 3 else 2]
+
+
+def _timings(signals: dict[int, Tensor], anchor: int) -> dict[int, Timing]:
+    """Of the devices that have sound in common with `anchor`, or with one that has."""
+    timings, waiting = {anchor: Timing()}, [anchor]
+    for known in waiting:
+        for n in sorted(signals.keys() - timings.keys()):
+            if found := timing.measure(signals[known], signals[n]):
+                start, drift = timings[known]
+                timings[n] = Timing(start + found.start / (1 + drift), (1 + drift) * (1 + found.drift) - 1)
+                waiting.append(n)
+    return timings
+
+
+def _listen(device: Recording, channels: list[int]) -> Tensor:
+    """A device's liveliest channel, at the rate at which timing is measured."""
+    chosen = (block[channels].nan_to_num(0, 0, 0) for block in device.blocks())
+    blocks = reblock(retimed(chosen, len(channels), device.sample_rate, timing.RATE), BLOCK)
+    signals = torch.cat(
+        [torch.zeros(len(channels), 0), *islice(blocks, 3600 * MEASURED_HOURS * timing.RATE // BLOCK + 1)], -1
+    )
+    require(signals.shape[-1] >= timing.RATE, f"{_name(device)} is too short. Give files of 1 s or more.")
+    loudness = signals.unfold(-1, timing.RATE // 10, timing.RATE // 10).std(-1)
+    return signals[(loudness.std(-1) / (loudness.mean(-1) + 1e-3 * loudness.mean() + 1e-30)).argmax()].clone()
+
+
+def _notices(device: Recording, found: Timing, sample_rate: int) -> list[str]:
+    notices = []
+    if device.sample_rate != sample_rate:
+        notices.append(f"Converted {_name(device)} from {device.sample_rate} to {sample_rate} Hz.")
+    if found.start:
+        when = f"{abs(found.start):.3f} s {'later' if found.start > 0 else 'earlier'}"
+        notices.append(f"Corrected an offset: {_name(device)} starts {when} than the first file.")
+    if found.drift:
+        pace = f"{abs(found.drift) * 1e6:.1f} ppm {'fast' if found.drift > 0 else 'slow'}"
+        notices.append(f"Corrected a drift: the clock of {_name(device)} runs {pace}.")
+    return notices
+
+
+def _unrelated(device: Recording) -> InputError:
+    return InputError(f"{_name(device)} has no sound in common with the first file. Give files of one event.")
+
+
+def _name(device: Any) -> str:
+    return str(device.path.name) if hasattr(device, "path") else "A device"

@@ -1,0 +1,16 @@
+"""The fit and render stages, and `Separator`, which runs the stages in order."""
+
+from lightning_posm.separator.fitting import FIT_SAMPLES, FIT_SECONDS, UPPER_ALPHA
+from lightning_posm.separator.module import BLIND, BLIND_STFT, Separator
+from lightning_posm.separator.rendering import BLOCK_FRAMES, MARGIN_FRAMES
+
+__all__ = [
+    "BLIND",
+    "BLIND_STFT",
+    "BLOCK_FRAMES",
+    "FIT_SAMPLES",
+    "FIT_SECONDS",
+    "MARGIN_FRAMES",
+    "UPPER_ALPHA",
+    "Separator",
+]

@@ -1,0 +1,175 @@
+"""Waveform in, named stems out."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from itertools import chain
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from lightning_posm.bss import STFT, PoSMIDLMA
+from lightning_posm.errors import require
+from lightning_posm.networks import names, storage
+from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, Recording, Waveform, survey
+from lightning_posm.separator.fitting import Plan, fit
+from lightning_posm.separator.rendering import render
+
+log = logging.getLogger("lightning_posm.recording")  # of notices
+
+BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True, "consistency": True, "post_filter": 0.3}
+BLIND_STFT = STFT(4096, 1024, "hann")
+
+
+class Separator(nn.Module):
+    """Separates recordings of any rate and length. Build one with `pretrained` or `blind`.
+
+    Args:
+        core: The separator of spectrograms. Its `stft` is the paper's unless it says otherwise.
+        sources: The stems' names, in order.
+        sample_rate: The rate that the core's networks and STFT are meant for.
+        long_window: Fit the filters once more, to the core's stems, with a window twice as long.
+        full_rank: Takes the core's place when there are more sources than usable microphones.
+    """
+
+    def __init__(
+        self,
+        core: PoSMIDLMA,
+        sources: Sequence[str],
+        sample_rate: int = 8000,
+        long_window: bool = False,
+        full_rank: PoSMIDLMA | None = None,
+    ) -> None:
+        super().__init__()
+        require(len(sources) == len(core.networks), f"{len(core.networks)} sources need as many names, not {sources}.")
+        require(len(sources) <= MAX_USED_CHANNELS, f"{len(sources)} sources are over the limit of {MAX_USED_CHANNELS}.")
+        self.core, self.sources, self.sample_rate = core, list(sources), sample_rate
+        self.stft, self.long_window = core.stft or STFT(), long_window
+        self.full_rank = full_rank
+        self._place: Tensor
+        self.register_buffer("_place", torch.empty(0), persistent=False)  # follows `to`, even with no networks
+
+    @classmethod
+    def pretrained(
+        cls,
+        sources: Sequence[str],
+        method: Literal["posm", "idlma"] = "posm",
+        model: str | Path | None = None,
+        **settings: Any,
+    ) -> "Separator":
+        """Separate with trained networks, which are frozen.
+
+        Args:
+            sources: What plays, such as ["vocals", "bass"]. "rest" is whatever else is there.
+            method: "idlma" leaves out the NMF beside each network.
+            model: An exported folder or a checkpoint. By default, the bundled networks.
+            settings: Fields of `Settings`, in place of those that the model was validated with, or
+                `long_window`, which is on for models that use `wiener_refit`.
+        """
+        require(method in ("posm", "idlma"), f"method must be posm or idlma, not {method!r}. ILRMA is Separator.blind.")
+        typed = names.clean(sources)
+        require(len(typed) >= 2, f"Name 2 or more sources. For one and all else, add {names.REST}: vocals,rest.")
+        loaded = storage.load_model(Path(model or storage.BUNDLED).expanduser(), typed)
+        return cls.from_model(loaded, typed, **({"alpha": 0.0} if method == "idlma" else {}) | settings)
+
+    @classmethod
+    def from_model(cls, model: storage.Model, sources: Sequence[str], **settings: Any) -> "Separator":
+        """As `pretrained`, for a loaded model. Any source that it has no network for is modelled by NMF."""
+        return cls.around(model, sources, **settings).requires_grad_(False).eval()
+
+    @classmethod
+    def around(cls, model: storage.Model, sources: Sequence[str], **settings: Any) -> "Separator":
+        """As `from_model`, but the networks are left as they are, as in a training run."""
+        networks = [model.networks.get(names.instrument(name, model.networks) or name) for name in sources]
+        info = model.info
+        long_window, wanted = settings.pop("long_window", info.separation.wiener_refit), settings.get("spatial")
+        stored = [each for each in (info.separation, info.full_rank) if each and wanted in (None, each.spatial)]
+        core, *full_rank = (
+            PoSMIDLMA(networks, stft=info.stft, **asdict(each) | settings) for each in stored or [info.separation]
+        )
+        return cls(core, names.numbered(sources), info.sample_rate, long_window, *full_rank)
+
+    @classmethod
+    def blind(cls, n_sources: int = 2, **settings: Any) -> "Separator":
+        """Separate by ILRMA, with no networks. The stems, source1, source2 and so on, are in no set order."""
+        core = PoSMIDLMA([None] * n_sources, stft=BLIND_STFT, **BLIND | settings)
+        return cls(core, [f"source{n + 1}" for n in range(n_sources)]).eval()
+
+    def forward(
+        self,
+        waveform: Tensor,
+        sample_rate: int,
+        *,
+        channels: Sequence[int] | None = None,
+        ref_mic: int | None = None,
+        images: bool = False,
+    ) -> Tensor:
+        """(..., mics, samples) -> stems (..., sources, samples) that sum to the reference microphone.
+
+        Args:
+            channels: Use only these microphones, counted from 0.
+            ref_mic: By default, the first usable one.
+            images: Return (..., sources, mics, samples): the stems as each usable microphone heard them.
+        """
+        _check_tensor(waveform, sample_rate)
+        waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
+        stems = []
+        for item in waveform.reshape(-1, *waveform.shape[-2:]):  # each has its own dead channels and silences
+            blocks = self.stream(Waveform(item, int(sample_rate)), channels=channels, ref_mic=ref_mic, images=images)
+            stems.append(torch.cat(list(blocks), -1))
+        require(len({item.shape for item in stems}) == 1, "The items differ in usable channels. Separate each alone.")
+        return torch.stack(stems).reshape(*waveform.shape[:-2], *stems[0].shape)
+
+    def stream(
+        self,
+        recording: Recording,
+        *,
+        channels: Sequence[int] | None = None,
+        ref_mic: int | None = None,
+        images: bool = False,
+        device: torch.device | None = None,
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> Iterator[Tensor]:
+        """As `forward`, in blocks of time and bounded memory. The recording is read three times."""
+        ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
+        takes_fewer = self.full_rank or self.core.settings.spatial == "full_rank"
+        surveyed = survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
+        for notice in surveyed.notices:
+            log.warning("%s", notice)
+        progress(0.1)
+
+        plan = Plan.make(self.core_for(len(surveyed.channels)), self.sample_rate, self.long_window, surveyed, images)
+        device = device or self._device(recording)
+        fitted = fit(surveyed.excerpt(plan.excerpt_seconds(surveyed)).to(device), plan)
+
+        done = 0
+        for stems in render(surveyed, fitted, device):
+            done += stems.shape[-1]
+            progress(0.3 + 0.7 * done / surveyed.n_samples)
+            yield stems.transpose(0, 1) if images else stems[0]
+
+    def core_for(self, n_mics: int) -> PoSMIDLMA:
+        """The separator of spectrograms that so many microphones get."""
+        return self.full_rank if self.full_rank and n_mics < len(self.sources) else self.core
+
+    def _device(self, recording: Recording) -> torch.device:
+        """The networks' device, or without any the one that this module or its input was moved to."""
+        samples = [recording.samples] if isinstance(recording, Waveform) else []
+        return next(
+            chain(self.parameters(), self.core.buffers(), [each for each in samples if not each.is_cpu], [self._place])
+        ).device
+
+
+def _check_tensor(waveform: Tensor, sample_rate: int) -> None:
+    require(isinstance(waveform, Tensor), f"Expected a tensor, not {type(waveform).__name__}. Use torch.as_tensor.")
+    shape = tuple(waveform.shape)
+    require(waveform.is_floating_point(), f"Expected real floating-point samples, not {waveform.dtype}. Convert them.")
+    require(waveform.ndim >= 2, f"Shape {shape} is mono. Give (..., mics, samples), with 2 or more microphones.")
+    require(waveform.numel(), f"Shape {shape} is empty. Give (..., mics, samples).")
+    require(
+        not shape[-2] > MAX_CHANNELS >= shape[-1],
+        f"Shape {shape} has its axes swapped. Transpose it to (..., mics, samples).",
+    )
+    require(float(sample_rate).is_integer(), f"The sample rate must be a whole number of Hz, not {sample_rate}.")

@@ -1,0 +1,105 @@
+"""The render stage: a fit applied to the whole recording, block by block."""
+
+import math
+from collections.abc import Iterator
+from itertools import chain, pairwise
+
+import torch
+from torch import Tensor
+
+from lightning_posm.bss import STFT, refit
+from lightning_posm.bss.evidence import power
+from lightning_posm.recording import Survey, sounding
+from lightning_posm.separator.fitting import Filters, Fit, Places, Plan
+
+BLOCK_FRAMES, MARGIN_FRAMES = 160, 12  # a block, and the context on either side of it
+RENDERING_UPDATES = 4  # of the networks, for each block of the full-rank model
+GAP_FADE = 0.25  # seconds
+
+
+def render(survey: Survey, fit: Fit, device: torch.device | None = None) -> Iterator[Tensor]:
+    """Blocks of (mics wanted, sources, samples) at the recording's level, which sum to those microphones."""
+    plan, done = fit.plan, 0
+    for block, kept in _with_margins(survey, plan.at_rate(plan.stft).hop_length):
+        block = block.to(device)
+        sound = survey.without_spikes(block)
+        stems = (_by_filters(sound, fit) if isinstance(fit, Filters) else _by_places(sound, fit))[..., kept]
+        if survey.gaps or survey.ceilings is not None:
+            stems = stems * _outside(survey.gaps, done, stems, GAP_FADE * survey.recording.sample_rate)
+            stems = stems + (block[plan.mics, None, kept] - stems.sum(1, keepdim=True)) / stems.shape[1]
+        done += stems.shape[-1]
+        yield stems * survey.level
+
+
+def _by_filters(waveform: Tensor, fit: Filters) -> Tensor:
+    """Demix, then post-filter the networks' band by what the reference microphone heard."""
+    plan = fit.plan
+    stems = _demix(waveform, fit.demixing, plan.at_rate(plan.filter_stft))
+    if not plan.core.settings.post_filter:
+        return stems
+    stft, reference = plan.at_rate(plan.stft), plan.mics.index(plan.ref_mic)
+    spectrogram, n_bins = stft(stems), min(stft.n_bins, plan.stft.n_bins)
+    if len(frames := _sounding_frames(spectrogram[reference])) > 1:
+        own, x = (
+            plan.bands(each[..., :n_bins, frames], plan.stft)[0] for each in (spectrogram, stft(waveform[plan.main]))
+        )
+        spectrogram[..., :n_bins, frames] = plan.core.post_filter(own[reference], own, x)[..., :n_bins, :]
+    return stft.inverse(spectrogram, stems.shape[-1])
+
+
+def _demix(waveform: Tensor, demixing: Tensor, stft: STFT) -> Tensor:
+    """(mics, samples) -> (sets, sources, samples), by sets of matrices (bins, sources, mics)."""
+    spectrogram = stft(waveform)
+    x = spectrogram.transpose(0, 1).to(demixing.dtype, memory_format=torch.contiguous_format)
+    stems = ((matrices[: stft.n_bins] @ x).to(spectrogram.dtype).transpose(0, 1) for matrices in demixing)
+    return torch.stack([stft.inverse(each, waveform.shape[-1]) for each in stems])
+
+
+def _by_places(waveform: Tensor, fit: Places) -> Tensor:
+    """The full-rank filter changes with every frame, so the source models are run on each block."""
+    plan = fit.plan
+    stft, mics = plan.at_rate(plan.stft), [plan.main.index(mic) for mic in plan.mics]
+    spectrogram, n_sources = stft(waveform[plan.main]), len(plan.core.networks)
+    separated = (spectrogram[mics, None] / n_sources).repeat(1, n_sources, 1, 1)
+    if len(frames := _sounding_frames(spectrogram)) > 1:
+        separated[..., frames] = _full_rank_stems(spectrogram[..., frames], fit, plan, mics)[..., : stft.n_bins, :]
+    return stft.inverse(separated, waveform.shape[-1])
+
+
+def _full_rank_stems(spectrogram: Tensor, fit: Places, plan: Plan, mics: list[int]) -> Tensor:
+    (own_band, *upper_bands), (own_place, *upper_places) = plan.bands(spectrogram, plan.stft), fit.covariances
+    core = plan.core_with(n_outer=min(plan.core.settings.n_outer, RENDERING_UPDATES))
+    last = core.fit(own_band, covariances=own_place)
+    stems = last.stems()
+    bands = [core.post_filter(stems, torch.stack([last.stems(mic) for mic in mics]), own_band)]
+    for band, place in zip(upper_bands, upper_places, strict=True):
+        last = refit.full_rank_above(band, stems, core.settings.ref_mic, place)
+        bands.append(torch.stack([last.stems(mic) for mic in mics]))
+    return torch.cat(bands, -2)
+
+
+def _sounding_frames(spectrogram: Tensor) -> Tensor:
+    """Digital silence would skew the networks' idea of the level."""
+    return sounding(power(spectrogram.detach()).sum((0, 1)))
+
+
+def _outside(gaps: tuple[range, ...], start: int, like: Tensor, fade: float) -> Tensor:
+    """Gains for the samples from `start` on: 0 within a gap, and rising to 1 away from it."""
+    position = torch.arange(start, start + like.shape[-1], device=like.device)
+    gains = like.new_ones(like.shape[-1])
+    for gap in gaps:
+        gains = gains * (torch.maximum(gap.start - position, position - gap.stop) / fade).clamp(0, 1)
+    return gains
+
+
+def _with_margins(survey: Survey, hop: int) -> Iterator[tuple[Tensor, slice]]:
+    """Blocks of about equal length with some of their neighbours, and where in each the block itself lies."""
+    n_frames, margin = math.ceil(survey.n_samples / hop), MARGIN_FRAMES * hop
+    size = hop * math.ceil(n_frames / math.ceil(n_frames / BLOCK_FRAMES))
+    before = None
+    for block, following in pairwise(chain(survey.blocks(size), [None])):
+        assert block is not None
+        parts = before, block, None if following is None else following[:, :margin]
+        start = 0 if before is None else before.shape[-1]
+        yield (torch.cat([part for part in parts if part is not None], -1), slice(start, start + block.shape[-1]))
+        before = block[:, -margin:]
