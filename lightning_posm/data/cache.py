@@ -33,6 +33,7 @@ class Stem:
     n_samples: int
     digest: str  # of the original file
     sounding: np.ndarray  # the first sample of each block that isn't silent
+    samples_digest: str = ""  # stays the same when the file is only written again
 
     def read(self, start: int, length: int) -> Tensor:
         """`length` samples from `start`, going round to the beginning if the stem ends."""
@@ -74,7 +75,8 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path) -> S
     key = hashlib.sha256(os.fsencode(f"{original.resolve()}|{source}|{sample_rate}")).hexdigest()[:32]
     path = folder / f"stems-v{FORMAT_VERSION}" / f"{key}.f32"
     index = path.with_suffix(".json")
-    stamp = [original.stat().st_size, original.stat().st_mtime_ns]
+    parts = corpus.files_of(original)
+    stamp = [value for part in parts for value in (part.stat().st_size, part.stat().st_mtime_ns)]
     try:
         entry = json.loads(index.read_bytes())
         fault = "has changed" if entry["stamp"] != stamp else None
@@ -85,14 +87,20 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path) -> S
     if fault:
         log.log(logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault)
         samples = corpus.decode(track, source, sample_rate)
-        with original.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
-        entry = {"stamp": stamp, "n_samples": len(samples), "digest": digest}
+        entry = {"stamp": stamp, "n_samples": len(samples), "digest": "".join(map(_digest, parts))}
         entry["sounding"] = _sounding_blocks(samples, sample_rate // BLOCKS_PER_SECOND)
         with files.staged_file(path) as partial:
             samples.numpy().tofile(partial)
+    if "samples_digest" not in entry:
+        entry["samples_digest"] = _digest(path)
         files.write_text(index, json.dumps(entry))
-    return Stem(path, entry["n_samples"], entry["digest"], np.array(entry["sounding"], np.int32))
+    sounding = np.array(entry["sounding"], np.int32)
+    return Stem(path, entry["n_samples"], entry["digest"], sounding, entry["samples_digest"])
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _sounding_blocks(samples: Tensor, size: int) -> list[int]:

@@ -2,22 +2,27 @@
 
 import csv
 import logging
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from importlib.metadata import distribution
 from pathlib import Path
 
-import torch
 import yaml
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm import audio
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import require
+from lightning_posm.networks import names
 
 log = logging.getLogger(__name__)
 
 SPLITS = ("train", "valid", "test")
 STEM_MP4 = ".stem.mp4"
 STEM_STREAMS = ("mixture", "drums", "bass", "other", "vocals")  # in the order of a .stem.mp4 file
+SUMS = ("mixture", "mix", "linear_mixture", "accompaniment", "instrumental", "no_vocals")  # of instruments, not one
+_SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
 
 
 @dataclass(frozen=True)
@@ -25,50 +30,95 @@ class Track:
     name: str
     split: str
     origin: str  # tracks of one origin sound alike, and share their weight in training
-    stems: dict[str, Path]
+    stems: dict[str, Path]  # a file, or a folder of files that sound together
 
 
-def list_tracks(root: Path) -> list[Track]:
-    """The tracks of MUSDB18, MUSDB18-HQ, DSD100 or `<split>/<track>/<source>.<ext>` folders."""
+def list_tracks(root: Path, named: Collection[str] = (), hold_out: bool = True) -> list[Track]:
+    """The tracks of MUSDB18, MUSDB18-HQ, DSD100, or folders of stems.
+
+    Args:
+        named: Sources that the user asked for. They count as instruments, even if they are in `SUMS`.
+        hold_out: Make a validation split where there is none.
+    """
     require(root.is_dir(), f"{root}: no such corpus folder. Check the path.")
-    if (root / "Sources" / "Dev").is_dir() or (root / "Sources" / "Test").is_dir():
-        tracks = _dsd100(root / "Sources")
+    sources = _subfolder(root, ["sources"])
+    if sources and (_subfolder(sources, ["dev"]) or _subfolder(sources, ["test"])):
+        tracks = _dsd100(sources, named)
+    elif _holds_instruments(root, named):
+        tracks = _tracks_in(root, "train", named)
     else:
-        tracks = [track for split in SPLITS for track in _tracks_in(root / split, split)]
+        tracks = [t for split in SPLITS for t in _tracks_in(_subfolder(root, _SPLIT_FOLDERS[split]), split, named)]
     require(
         tracks,
         f"{root} holds no tracks. Expected MUSDB18, MUSDB18-HQ, DSD100, or folders like train/<track>/vocals.wav.",
     )
     origins = _origins(root / "tracks.csv")
-    return _with_validation([replace(track, origin=origins.get(track.name) or track.origin) for track in tracks])
+    tracks = [replace(track, origin=origins.get(track.name) or track.origin) for track in tracks]
+    return _with_validation(tracks) if hold_out else tracks
+
+
+def files_of(stem: Path) -> list[Path]:
+    return audio.list_audio(stem) if stem.is_dir() else [stem]
 
 
 def decode(track: Track, source: str, sample_rate: int) -> Tensor:
     """One stem, mono, at `sample_rate`."""
-    path = track.stems[source]
-    if path.name.endswith(STEM_MP4):
-        samples, rate = _decode_with_musdb(path, source)
-    else:
-        file = audio.AudioFile(path)
-        samples, rate = file.read(), file.sample_rate
-    return audio.resample(samples.mean(0), rate, sample_rate)
+    parts = []
+    for path in files_of(track.stems[source]):
+        is_stem_mp4 = path.name.endswith(STEM_MP4)
+        file = audio.AudioFile(path, STEM_STREAMS.index(source) if is_stem_mp4 else 0)
+        samples = file.read()
+        require(
+            not is_stem_mp4 or samples.shape[-1] > file.n_samples - file.sample_rate // 4,
+            f"{path} is cut short: {source} ends at {samples.shape[-1] / file.sample_rate:.1f} s. Copy it again.",
+        )
+        parts.append(audio.resample(samples.mean(0), file.sample_rate, sample_rate))
+    return pad_sequence(parts).sum(1)
 
 
-def _tracks_in(folder: Path, split: str) -> list[Track]:
-    tracks = []
+def _subfolders(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.glob("[!.]*") if path.is_dir())
+
+
+def _subfolder(folder: Path, words: Collection[str]) -> Path | None:
+    """The one that has the earliest of these names, in any letter case."""
+    return next((path for word in words for path in _subfolders(folder)[::-1] if path.name.lower() == word), None)
+
+
+def _is_instrument(name: str, named: Collection[str]) -> bool:
+    return name.lower() in (*named, *names.ALIASES.values(), names.OTHER)
+
+
+def _holds_instruments(folder: Path, named: Collection[str]) -> bool:
+    """Whether there is a folder of songs for each instrument here, rather than one of instruments for each song."""
+    found = [audio.list_audio(path) for path in _subfolders(folder) if _is_instrument(path.name, named)]
+    return any(found) and not any(_is_instrument(file.stem, named) for files in found for file in files)
+
+
+def _tracks_in(folder: Path | None, split: str, named: Collection[str]) -> list[Track]:
+    if folder is None:
+        return []
+    found: dict[str, dict[str, Path]] = defaultdict(dict)
+
+    def add(track: str, source: str, path: Path) -> None:
+        require(source.lower() not in found[track], f"{path.parent} has two files for {path.stem}. Keep one.")
+        if source.lower() in named or source.lower() not in SUMS:
+            found[track][source.lower()] = path
+
+    by_instrument = _holds_instruments(folder, named)
     for path in sorted(folder.glob("[!.]*")):
-        stems = {}
         if path.name.endswith(STEM_MP4):
-            stems = dict.fromkeys(STEM_STREAMS, path)
+            for source in STEM_STREAMS:
+                add(path.name.removesuffix(STEM_MP4), source, path)
+        elif path.is_dir() and by_instrument:
+            for file in audio.list_audio(path):
+                add(file.stem, path.name, file)
         elif path.is_dir():
             for file in audio.list_audio(path):
-                require(file.stem.lower() not in stems, f"{path} has two files for {file.stem}. Keep one.")
-                stems[file.stem.lower()] = file
-        stems.pop("mixture", None)
-        if stems:
-            name = path.name.removesuffix(STEM_MP4)
-            tracks.append(Track(name, split, _title(name).partition(" - ")[0], stems))
-    return tracks
+                add(path.name, file.stem, file)
+            for part in () if found[path.name] else filter(audio.list_audio, _subfolders(path)):
+                add(path.name, part.name, part)
+    return [Track(name, split, _title(name).partition(" - ")[0], stems) for name, stems in found.items() if stems]
 
 
 def _title(name: str) -> str:
@@ -77,12 +127,13 @@ def _title(name: str) -> str:
     return rest if number.isdigit() and " - " in rest else name
 
 
-def _dsd100(sources: Path) -> list[Track]:
+def _dsd100(sources: Path, named: Collection[str]) -> list[Track]:
     """The paper's split: train on Dev, test on the first half of Test in alphabetical order, validate on the rest."""
-    held_out = sorted(_tracks_in(sources / "Test", "test"), key=lambda track: _title(track.name).casefold())
+    held_out = _tracks_in(_subfolder(sources, ["test"]), "test", named)
+    held_out.sort(key=lambda track: _title(track.name).casefold())
     half = (len(held_out) + 1) // 2
     valid = [replace(track, split="valid") for track in held_out[half:]]
-    return _tracks_in(sources / "Dev", "train") + valid + held_out[:half]
+    return _tracks_in(_subfolder(sources, ["dev"]), "train", named) + valid + held_out[:half]
 
 
 def _with_validation(tracks: list[Track]) -> list[Track]:
@@ -108,17 +159,3 @@ def _origins(table: Path) -> dict[str, str]:
         return {}
     with table.open(encoding="utf-8-sig", errors="replace", newline="") as file:
         return {row.get("track", ""): row.get("origin", "") for row in csv.DictReader(file)}
-
-
-def _decode_with_musdb(path: Path, source: str) -> tuple[Tensor, int]:
-    try:
-        from musdb.audio_classes import Source
-        from musdb.audio_classes import Track as MusdbTrack
-    except RuntimeError as error:
-        raise InputError(f"{path} needs ffmpeg and ffprobe. Install them, or use MUSDB18-HQ.") from error
-    try:
-        parent = MusdbTrack(path=str(path), stem_id=0)
-        stem = Source(parent, name=source, path=str(path), stem_id=STEM_STREAMS.index(source))
-        return torch.from_numpy(stem.audio).float().T, int(parent.rate)
-    except Exception as error:  # ffmpeg's failures arrive as many types
-        raise InputError(f"{path}: musdb can't decode it ({error}). Replace the file.") from error

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,22 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from lightning_posm.data import cache, corpus, rooms
-from lightning_posm.data.mixtures import EXCERPT_SECONDS, INSTRUMENTS, FixedMixtures, Recording, default_groups
+from lightning_posm.data.mixtures import (
+    EXCERPT_SECONDS,
+    INSTRUMENTS,
+    FixedMixtures,
+    KnownMixture,
+    check_sources,
+    default_groups,
+    scoring_rooms,
+)
 from lightning_posm.data.sampling import Augmentation, StemSampler
+from lightning_posm.data.scenes import SceneBatches, Scenes, check_layouts
+from lightning_posm.data.setups import simulated_setups
 from lightning_posm.data.synthetic import synthetic_corpus
 from lightning_posm.data.training_batches import RoomBatches, SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import require
+from lightning_posm.networks.names import REST
 
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
@@ -43,6 +55,10 @@ class StemDataModule(LightningDataModule):
         allow_changed_corpus: Resume even though the training tracks differ from the checkpoint's.
         cache_dir: Folder of decoded audio. By default, lightning-posm in the user's cache folder.
         num_workers: Loader processes on each rank.
+        mics: Microphones of a validation or test mixture. By default, one for each source.
+        scenes: Draw multichannel training mixtures as these scenes, in place of `groups` and `extra_groups`.
+        extra_roots: More corpora, of which only the training tracks are used.
+        training_rirs: The measured rooms for training, if they aren't those of `rirs`.
     """
 
     def __init__(
@@ -65,14 +81,21 @@ class StemDataModule(LightningDataModule):
         allow_changed_corpus: bool = False,
         cache_dir: Path | None = None,
         num_workers: int = 0,
+        mics: int | None = None,
+        scenes: Scenes | None = None,
+        extra_roots: list[Path] | None = None,
+        training_rirs: Path | None = None,
     ) -> None:
         super().__init__()
         require(min(batch_size, batches_per_epoch) > 0, "batch_size and batches_per_epoch must be 1 or more.")
         require(min(segment_seconds, excerpt_seconds) >= 1, "segment_seconds and excerpt_seconds must be 1 or more.")
         require(0 <= measured_share <= 1, f"measured_share must be from 0 to 1, not {measured_share}.")
         require(min(num_workers, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
-        require(simulated_rooms or rirs, "simulated_rooms is 0 and rirs is not given: there would be no rooms.")
-        self.root, self.rirs = root and Path(root), rirs and Path(rirs)
+        require(simulated_rooms or rirs or training_rirs, "With simulated_rooms 0 and no rirs, there are no rooms.")
+        self.root, self.rirs, self.training_rirs = (
+            path and Path(path).expanduser() for path in (root, rirs, training_rirs)
+        )
+        self.extra_roots, self.mics, self.scenes = [Path(path).expanduser() for path in extra_roots or []], mics, scenes
         self.sources, self.sample_rate, self.multichannel = (sources or list(INSTRUMENTS), sample_rate, multichannel)
         self.groups, self.extra_groups = (
             [[name.lower() for name in group] for group in given or []] for given in (groups, extra_groups)
@@ -82,7 +105,7 @@ class StemDataModule(LightningDataModule):
         self.augmentation, self.exclude = augmentation, exclude or []
         self.simulated_rooms, self.measured_share = simulated_rooms, measured_share
         self.allow_changed_corpus, self.num_workers = allow_changed_corpus, num_workers
-        self.cache_dir = Path(cache_dir or cache.default_folder())
+        self.cache_dir = Path(cache_dir or cache.default_folder()).expanduser()
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.batches_done = 0
         self.training_tracks: list[cache.CachedTrack] = []
@@ -92,20 +115,20 @@ class StemDataModule(LightningDataModule):
         """Check the corpus and the rooms, then fill the cache. Every rank does so, one at a time."""
         root = self.root or synthetic_corpus(self.cache_dir)
         tracks = self._list_tracks(root, _SPLITS_OF_STAGE[stage])
-        size = max(4, *map(len, self.groups + self.extra_groups))
-        self.measured = rooms.load_rooms(self.rirs, self.sample_rate) if self.rirs else []
-        for room in self.measured:
+        size = max(4, self.mics or 0, *map(len, self.groups + self.extra_groups))
+        places = scoring_rooms(self.rirs, self.sample_rate, size, self.cache_dir)
+        self.measured = places if self.rirs else []
+        if self.training_rirs and stage == "fit":
+            self.measured = rooms.load_rooms(self.training_rirs, self.sample_rate)
+        for room in [] if self.scenes else self.measured:
             for group in self.groups + self.extra_groups:
                 room.check(len(group), len(group))
 
         cached = cache.cache_tracks(tracks, self.sample_rate, self.cache_dir)
         split = _SPLITS_OF_STAGE[stage][-1]
+        scored = [track for track in cached if track.split == split]
         self.mixtures[split] = FixedMixtures(
-            [track for track in cached if track.split == split],
-            self.groups,
-            self.measured or rooms.simulated_rooms(rooms.VALIDATION_SEEDS, self.sample_rate, size, self.cache_dir),
-            self.sample_rate,
-            self.excerpt_seconds,
+            scored, self.groups, places, self.sample_rate, self.excerpt_seconds, self.mics
         )
         if stage == "fit":
             self.training_tracks = [track for track in cached if track.split == "train"]
@@ -129,12 +152,18 @@ class StemDataModule(LightningDataModule):
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        return {"seed": self.seed, "batches_done": self.batches_done, "corpus": self._fingerprint()}
+        stems = self._training_stems()
+        return {
+            "seed": self.seed,
+            "batches_done": self.batches_done,
+            "corpus": {name: stem.digest for name, stem in stems.items()},
+            "samples": {name: stem.samples_digest for name, stem in stems.items()},
+        }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not self.training_tracks:  # only training depends on the state
             return
-        changed = sorted({name for name, _ in self._fingerprint().items() ^ state_dict["corpus"].items()})
+        changed = self._changed_stems(state_dict["corpus"], state_dict.get("samples", {}))
         require(
             self.allow_changed_corpus or not changed,
             f"{len(changed)} training stems differ from the checkpoint's ({', '.join(changed[:3])}). "
@@ -144,43 +173,69 @@ class StemDataModule(LightningDataModule):
         self.batches_done = state_dict["batches_done"]
 
     def _list_tracks(self, root: Path, splits: tuple[str, ...]) -> list[corpus.Track]:
+        named = [*self.sources, *(name for group in self.groups + self.extra_groups for name in group)]
+        tracks = corpus.list_tracks(root, named)
+        for extra in self.extra_roots if "train" in splits else []:
+            tracks += [track for track in corpus.list_tracks(extra, named, hold_out=False) if track.split == "train"]
         tracks = [
             track
-            for track in corpus.list_tracks(root)
+            for track in tracks
             if track.split in splits
             and not (track.split == "train" and any(fnmatchcase(track.name, p) for p in self.exclude))
         ]
-        for split in splits:
-            available = sorted({name for track in tracks if track.split == split for name in track.stems})
-            require(available, f"{root} has no {split} tracks. Add some, or check the path.")
-            if split == splits[-1]:
-                self.groups = self.groups or default_groups(self.sources, available)
-            mixed = self.groups if split != "train" else self.groups + self.extra_groups if self.multichannel else []
-            for name in [*self.sources, *(name for group in mixed for name in group)]:
-                require(
-                    name in available, f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}."
-                )
+        scored = [track for track in tracks if track.split == splits[-1]]
+        instruments = [name for name in self.sources if name != REST]
+        if "train" in splits:
+            check_sources(instruments, [track for track in tracks if track.split == "train"], root, "train")
+        available = check_sources([] if self.groups else instruments, scored, root, splits[-1])
+        self.groups = self.groups or default_groups(instruments, available)
         require(self.groups, f"{root} has nothing to mix {self.sources[0]} with. Add another instrument's stems.")
+        check_sources(chain(*self.groups), scored, root, splits[-1])
+        if "train" in splits and self.multichannel and not self.scenes:
+            check_sources(
+                chain(*self.groups, *self.extra_groups), [t for t in tracks if t.split == "train"], root, "train"
+            )
         return tracks
 
     def _training_batches(self, room_size: int) -> TrainingBatches:
         sampler = StemSampler(self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation)
-        mixed = {name for group in self.groups + self.extra_groups for name in group} if self.multichannel else set()
-        for name in sorted({*self.sources, *mixed}):
+        scenes = self.scenes if self.multichannel else None
+        mixed = set(chain(*self.groups, *self.extra_groups)) if self.multichannel and not scenes else set()
+        instruments = [name for name in self.sources if name != REST]
+        require(scenes or REST not in self.sources, f"Only data.scenes can train {REST}. Leave it out of the sources.")
+        for name in sorted({*instruments, *mixed}):
             require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
         require(len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some.")
         n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
         seeds = range(rooms.FIRST_TRAINING_SEED, rooms.FIRST_TRAINING_SEED + n_rooms)
-        simulated = rooms.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
+        if scenes:
+            simulated = simulated_setups(seeds, self.sample_rate, self.cache_dir)
+        else:
+            simulated = rooms.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
         common = (sampler, self.batch_size, simulated, self.measured, self.measured_share, self.seed, self._rank()[0])
+        if scenes:
+            check_layouts(scenes, [*simulated, *self.measured])
+            return SceneBatches(*common, instruments, scenes)
         if not self.multichannel:
             return SingleChannelBatches(*common, self.sources)
         for name in self.sources:
             require(any(name in group for group in self.groups), f"No group has {name!r}, so it can't train. Add one.")
         return RoomBatches(*common, self.groups, self.extra_groups)
 
-    def _fingerprint(self) -> dict[str, str]:
-        return {f"{t.name}/{name}": stem.digest for t in self.training_tracks for name, stem in t.stems.items()}
+    def _training_stems(self) -> dict[str, cache.Stem]:
+        return {f"{track.name}/{name}": stem for track in self.training_tracks for name, stem in track.stems.items()}
+
+    def _changed_stems(self, files: dict[str, str], samples: dict[str, str]) -> list[str]:
+        """A stem is the same if its file or its samples are. Version 1 knows only the files, and counts `SUMS`."""
+        stems = self._training_stems()
+        gone = {name for name in files.keys() - stems.keys() if name.rpartition("/")[2] not in corpus.SUMS}
+        synthesised = self.root is None and not samples  # those files held the time of their writing
+        same = {
+            name
+            for name in files.keys() & stems.keys()
+            if synthesised or stems[name].digest == files[name] or stems[name].samples_digest == samples.get(name)
+        }
+        return sorted(gone | stems.keys() - same)
 
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
@@ -191,7 +246,8 @@ class StemDataModule(LightningDataModule):
         return self._loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False))
 
     def _loader(self, dataset: Dataset[Any], sampler: DistributedSampler[int]) -> DataLoader[Any]:
-        return DataLoader(dataset, None, sampler=sampler, num_workers=self.num_workers, generator=torch.Generator())
+        workers: dict[str, Any] = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
+        return DataLoader(dataset, None, sampler=sampler, generator=torch.Generator(), **workers)
 
 
 class _NextBatches(DistributedSampler[int]):
@@ -207,7 +263,7 @@ class _NextBatches(DistributedSampler[int]):
         return self.data.batches_per_epoch
 
 
-class _Padded(Dataset[Recording | dict[str, Any]]):
+class _Padded(Dataset[KnownMixture | dict[str, Any]]):
     """The mixtures, then empty batches until they divide among the ranks, so that none is counted twice."""
 
     def __init__(self, mixtures: FixedMixtures, n_ranks: int) -> None:
@@ -216,5 +272,5 @@ class _Padded(Dataset[Recording | dict[str, Any]]):
     def __len__(self) -> int:
         return len(self.mixtures) + -len(self.mixtures) % self.n_ranks
 
-    def __getitem__(self, index: int) -> Recording | dict[str, Any]:
+    def __getitem__(self, index: int) -> KnownMixture | dict[str, Any]:
         return self.mixtures[index] if index < len(self.mixtures) else {}

@@ -1,8 +1,9 @@
 """The fixed multichannel mixtures of validation, test and evaluation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from pathlib import Path
 from typing import TypedDict
 
 import torch
@@ -10,18 +11,38 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_posm.data.cache import CachedTrack
-from lightning_posm.data.rooms import Room, convolve
+from lightning_posm.data.corpus import Track
+from lightning_posm.data.rooms import VALIDATION_SEEDS, Room, convolve, load_rooms, simulated_rooms
 from lightning_posm.errors import require
 
 INSTRUMENTS = ("vocals", "bass", "drums")
 EXCERPT_START, EXCERPT_SECONDS = 30, 30.0  # the paper scores seconds 30 to 60
 
 
-class Recording(TypedDict):
+class KnownMixture(TypedDict):
+    """A mixture whose sources are known."""
+
     track: str
     condition: str
     sources: list[str]
     images: Tensor  # (sources, mics, samples): their sum is what the microphones heard
+
+
+Recording = KnownMixture  # its released name
+
+
+def check_sources(names: Iterable[str], tracks: Sequence[Track], root: Path, split: str) -> list[str]:
+    """The sources that a split's `tracks` have, which must include `names`."""
+    available = sorted({name for track in tracks for name in track.stems})
+    require(available, f"{root} has no {split} tracks. Add some, or check the path.")
+    for name in names:
+        require(name in available, f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}.")
+    return available
+
+
+def scoring_rooms(rirs: Path | None, sample_rate: int, size: int, cache_dir: Path) -> list[Room]:
+    """The rooms in `rirs`, or else the same simulated ones in every run, with `size` positions and microphones."""
+    return load_rooms(rirs, sample_rate) if rirs else simulated_rooms(VALIDATION_SEEDS, sample_rate, size, cache_dir)
 
 
 def default_groups(sources: Sequence[str], available: Sequence[str]) -> list[list[str]]:
@@ -40,7 +61,7 @@ class _Case:
     responses: Tensor
 
 
-class FixedMixtures(Dataset[Recording]):
+class FixedMixtures(Dataset[KnownMixture]):
     """Every group of sources, from every track that has them, in every condition of every room.
 
     Args:
@@ -61,7 +82,7 @@ class FixedMixtures(Dataset[Recording]):
         self.cases: list[_Case] = []
         for group in groups:
             mics = n_mics or len(group)
-            require(2 <= len(group) <= mics, f"{'/'.join(group)}: need 2 or more sources, and as many microphones.")
+            require(min(len(group), mics) >= 2, f"{'/'.join(group)}: need 2 or more sources and microphones.")
             usable = [track for track in tracks if set(group) <= set(track.stems)]
             require(usable, f"No track to score has all of {', '.join(group)}. Add one, or change the sources.")
             for room in rooms:
@@ -76,16 +97,16 @@ class FixedMixtures(Dataset[Recording]):
     def __len__(self) -> int:
         return len(self.cases)
 
-    def __getitem__(self, index: int) -> Recording:
+    def __getitem__(self, index: int) -> KnownMixture:
         case = self.cases[index]
         stems = [case.track.stems[source] for source in case.sources]
         available = min(stem.n_samples for stem in stems)
         length = min(self.n_samples, available)
         start = min(EXCERPT_START * self.sample_rate, available - length)
         images = convolve(torch.stack([stem.read(start, length) for stem in stems]), case.responses)
-        return Recording(track=case.track.name, condition=case.condition, sources=case.sources, images=images)
+        return KnownMixture(track=case.track.name, condition=case.condition, sources=case.sources, images=images)
 
-    def examples(self) -> list[Recording]:
+    def examples(self) -> list[KnownMixture]:
         """The first mixture of each group."""
         first = {tuple(case.sources): index for index, case in reversed(list(enumerate(self.cases)))}
         return [self[index] for index in sorted(first.values())]

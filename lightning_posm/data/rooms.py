@@ -1,8 +1,10 @@
 """Room impulse responses: RWCP files, multichannel audio files, or simulated."""
 
 import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,10 +30,13 @@ class Room:
     responses: Tensor  # (positions, mics, taps)
     conditions: tuple[tuple[int, ...], ...]  # for evaluation: each gives the sources their positions in turn
 
+    def holds(self, n_sources: int, n_mics: int) -> bool:
+        return self.responses.shape[0] >= n_sources and self.responses.shape[1] >= n_mics
+
     def check(self, n_sources: int, n_mics: int) -> None:
         n_positions, available = self.responses.shape[:2]
         require(
-            n_positions >= n_sources and available >= n_mics,
+            self.holds(n_sources, n_mics),
             f"The room {self.name} has {n_positions} positions and {available} channels, too few for "
             f"{n_sources} sources on {n_mics} microphones. Use fewer sources or another room.",
         )
@@ -82,24 +87,33 @@ def simulate_room(seed: int, sample_rate: int, size: int = 4) -> Room:
     for degrees in rng.choice(np.arange(10, 171, 20), size, replace=False) + rng.uniform(-8, 8):
         height = (0, 0, rng.uniform(-0.3, 0.3))
         room.add_source(centre + rng.uniform(0.8, 2) * towards(np.radians(degrees)) + height)
+    return Room(f"simulated-{seed}", responses_of(room), (tuple(range(size)),))
+
+
+def responses_of(room: Any) -> Tensor:
+    """(positions, mics, taps) of a pyroomacoustics room."""
     room.compute_rir()
-    responses = [[torch.from_numpy(room.rir[m][n]).float() for m in range(size)] for n in range(size)]
-    return Room(f"simulated-{seed}", _stack(responses), (tuple(range(size)),))
+    return _stack([[torch.from_numpy(each).float() for each in position] for position in zip(*room.rir, strict=True)])
 
 
-def simulated_rooms(seeds: range | tuple[int, ...], sample_rate: int, size: int, folder: Path) -> list[Room]:
+def simulated_rooms(seeds: Sequence[int], sample_rate: int, size: int, folder: Path) -> list[Room]:
     """`simulate_room` for each seed, kept in the cache folder."""
+    return cached(seeds, f"{sample_rate}-{size}", lambda seed: simulate_room(seed, sample_rate, size).responses, folder)
+
+
+def cached(seeds: Sequence[int], kind: str, simulate: Callable[[int], Tensor], folder: Path) -> list[Room]:
+    """A room for each seed, from the cache folder if it has been simulated before."""
     rooms = []
     with cache.lock(folder):
         for seed in track_progress(seeds, "Simulating rooms"):
-            path = folder / f"rooms-v{cache.FORMAT_VERSION}" / f"{sample_rate}-{size}-{seed}.npy"
+            path = folder / f"rooms-v{cache.FORMAT_VERSION}" / f"{kind}-{seed}.npy"
             try:
                 responses = torch.from_numpy(np.load(path))
             except (OSError, ValueError, EOFError):
-                responses = simulate_room(seed, sample_rate, size).responses
+                responses = simulate(seed)
                 with files.staged_file(path) as partial:
                     np.save(partial, responses.numpy())
-            rooms.append(Room(f"simulated-{seed}", responses, (tuple(range(size)),)))
+            rooms.append(Room(f"simulated-{seed}", responses, (tuple(range(len(responses))),)))
     return rooms
 
 

@@ -30,14 +30,17 @@ class TrainingBatches(Dataset[dict[str, Any]]):
     def __getitem__(self, number: int) -> dict[str, Any]:
         """The batch's "examples", and a "seed" for whatever else is random in its step."""
         rng = np.random.default_rng([self.seed, self.rank, number])
-        return {"seed": int(rng.integers(2**31)), "examples": self.examples(rng)}
+        return {"seed": int(rng.integers(2**31)), "examples": self.examples(rng, number)}
 
-    def examples(self, rng: np.random.Generator) -> list[Any]:
+    def examples(self, rng: np.random.Generator, number: int = 0) -> list[Any]:
         raise NotImplementedError
 
-    def room(self, rng: np.random.Generator) -> Room:
-        use_measured = self.measured and (not self.simulated or rng.random() < self.measured_share)
-        rooms = self.measured if use_measured else self.simulated
+    def room(self, rng: np.random.Generator, n_sources: int = 0, n_mics: int = 0) -> Room:
+        """A room with at least so many positions and microphones."""
+        measured, simulated = (
+            [room for room in rooms if room.holds(n_sources, n_mics)] for rooms in (self.measured, self.simulated)
+        )
+        rooms = measured if measured and (not simulated or rng.random() < self.measured_share) else simulated
         return rooms[int(rng.integers(len(rooms)))]
 
 
@@ -47,7 +50,7 @@ class SingleChannelBatches(TrainingBatches):
 
     sources: Sequence[str]
 
-    def examples(self, rng: np.random.Generator) -> list[Tensor]:
+    def examples(self, rng: np.random.Generator, number: int = 0) -> list[Tensor]:
         return [torch.stack([self._example(name, rng) for _ in range(self.batch_size)]) for name in self.sources]
 
     def _example(self, source: str, rng: np.random.Generator) -> Tensor:
@@ -56,7 +59,7 @@ class SingleChannelBatches(TrainingBatches):
         stems = self.sampler.draw([source, first, *(n for n in others if rng.random() < options.interferers)], rng)
         parts = torch.stack([stems[0], stems[1:].sum(0)])
         if rng.random() < options.reverb:
-            parts = convolve(parts, _unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
+            parts = convolve(parts, unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
         return torch.stack([parts.sum(0), parts[0]])
 
 
@@ -67,7 +70,7 @@ class RoomBatches(TrainingBatches):
     groups: Sequence[Sequence[str]]
     extra_groups: Sequence[Sequence[str]]
 
-    def examples(self, rng: np.random.Generator) -> list[dict[str, Any]]:
+    def examples(self, rng: np.random.Generator, number: int = 0) -> list[dict[str, Any]]:
         extra = [self.extra_groups[int(rng.integers(len(self.extra_groups)))]] if self.extra_groups else []
         orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
         return [
@@ -76,9 +79,9 @@ class RoomBatches(TrainingBatches):
         ]
 
     def _images(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
-        return convolve(self.sampler.draw(sources, rng), _unit_gain(self.room(rng).draw(len(sources), rng)))
+        return convolve(self.sampler.draw(sources, rng), unit_gain(self.room(rng).draw(len(sources), rng)))
 
 
-def _unit_gain(responses: Tensor) -> Tensor:
+def unit_gain(responses: Tensor) -> Tensor:
     """Leave each source's level to its drawn gain, whatever the room and the distance."""
     return responses / (responses[:, :1].norm(dim=-1, keepdim=True) + 1e-12)

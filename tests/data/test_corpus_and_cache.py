@@ -1,4 +1,5 @@
 import shutil
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -7,7 +8,7 @@ from support import noise, read, snr
 
 from lightning_posm import InputError, audio
 from lightning_posm.data import cache
-from lightning_posm.data.corpus import STEM_STREAMS, decode, list_tracks
+from lightning_posm.data.corpus import decode, list_tracks
 
 
 def lay_out(root, folders):
@@ -36,15 +37,66 @@ def test_without_a_valid_folder_every_tenth_track_is_held_out(tmp_path, caplog):
     assert "holding out 2" in caplog.text
 
 
-def test_both_musdb18_clips_load_through_musdb(real_data):
+@pytest.mark.parametrize(
+    "paths",
+    [
+        [
+            "Train/a/vocals.wav",
+            "Train/a/bass.wav",
+            "Train/a/mix.wav",
+            "Train/a/linear_mixture.wav",
+            "Train/a/accompaniment.wav",
+        ],
+        ["train/Vocals/a.wav", "train/bass/a.flac", "train/mixture/a.wav"],
+        ["vocals/a.wav", "bass/a.wav"],
+        ["train/a/vocals/lead.wav", "train/a/vocals/backing.wav", "train/a/bass/di.wav"],
+    ],
+)
+def test_corpora_as_people_have_them(tmp_path, paths):
+    for path in paths:
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        audio.write_wav(tmp_path / path, torch.ones(8000), 8000)
+    (track,) = list_tracks(tmp_path, hold_out=False)
+    assert (track.name, track.split, set(track.stems)) == ("a", "train", {"vocals", "bass"})
+    (cached,) = cache.cache_tracks([track], 8000, tmp_path / "cache")
+    assert cached.stems["vocals"].read(0, 1) == sum("vocals" in path.lower() for path in paths)
+    assert ("accompaniment" in list_tracks(tmp_path, ["accompaniment"])[0].stems) == (len(paths) == 5)
+
+
+def test_a_truncated_stem_mp4_is_refused(real_data, tmp_path):
+    whole = next((real_data / "musdb18-sample").rglob("*.stem.mp4"))
+    (tmp_path / "train").mkdir()
+    subprocess.run(
+        [
+            "ffmpeg",
+            "-nostdin",
+            "-v",
+            "error",
+            "-i",
+            whole,
+            *"-map 0:a -c copy -movflags faststart".split(),
+            cut := tmp_path / "train/a.stem.mp4",
+        ],
+        check=True,
+    )
+    cut.write_bytes(cut.read_bytes()[: cut.stat().st_size // 2])
+    with pytest.raises(InputError, match=r"a\.stem\.mp4"):
+        decode(list_tracks(tmp_path)[0], "bass", 8000)
+
+
+def test_both_musdb18_clips_load_as_musdb_reads_them_with_no_ffmpeg(real_data, monkeypatch):
+    import stempeg
+
     tracks = {track.name: track for track in list_tracks(real_data / "musdb18-sample")}
     assert set(tracks) == {"Music Delta - 80s Rock", "The Easton Ellises - Falcon 69"}
     for track in tracks.values():
         assert set(track.stems) == {"vocals", "bass", "drums", "other"}
-        stem = decode(track, "bass", 44100)
-        by_pyav = audio.AudioFile(track.stems["bass"], STEM_STREAMS.index("bass")).read().mean(0)
+        expected = torch.from_numpy(stempeg.read_stems(str(track.stems["bass"]), stem_id=2)[0]).mean(1)
+        with monkeypatch.context() as patch:
+            patch.setenv("PATH", "")
+            stem = decode(track, "bass", 44100)
         assert 5.9 < len(stem) / 44100 < 7.1
-        assert snr(stem[:250_000], by_pyav[:250_000]) > 40
+        assert snr(stem[:250_000], expected[:250_000]) > 40
 
 
 @pytest.fixture
