@@ -1,4 +1,7 @@
+import io
 import os
+import subprocess
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -71,3 +74,30 @@ def trained(corpus, tmp_path_factory):
         "fit", "--config", REPO / "configs/quick.yaml", *TINY, "--data.root", corpus, "--trainer.default_root_dir", root
     )
     return root
+
+
+@pytest.fixture(scope="session")
+def released(tmp_path_factory):
+    """A folder with the source of the release that stored format version 1."""
+    archive = subprocess.run(["git", "archive", "2e805de"], cwd=REPO, capture_output=True)
+    if archive.returncode:
+        assert not os.environ.get("CI"), "CI needs the repository's history"
+        pytest.skip("the repository's history is not here")
+    folder = tmp_path_factory.mktemp("released")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    (folder / "torchaudio").mkdir()  # which it imports even for audio that is at the right rate
+    (folder / "torchaudio/functional.py").write_text("def resample(x, a, b):\n    assert a == b\n    return x\n")
+    return folder
+
+
+@pytest.fixture
+def fit(corpus, tmp_path):
+    """Runs a config briefly. Returns the run's folder, or with `run=refusal` the error."""
+
+    def run(*arguments, config="quick.yaml", root="run", run=cli):
+        where = ["--data.root", corpus, "--trainer.default_root_dir", tmp_path / root]
+        printed = run("fit", "--config", REPO / "configs" / config, *TINY, *where, *arguments)
+        return tmp_path / root if run is cli else printed
+
+    return run

@@ -71,6 +71,25 @@ class Spy(Callback):
         torch.save(state, Path(trainer.default_root_dir) / f"rank{trainer.global_rank}.pt")
 
 
+class Sabotage(Callback):
+    """From `step` on, spoils the "weights", the "gradients", or the networks' "output" in training or "validation"."""
+
+    def __init__(self, what: str, step: int):
+        self.what, self.step = what, step
+
+    def on_fit_start(self, trainer, pl_module):
+        def spoil(network, inputs, output):
+            due = trainer.global_step >= self.step and self.what == ("output" if trainer.training else "validation")
+            return output * torch.nan if due else output
+
+        pl_module.networks[0].register_forward_hook(spoil)
+
+    def on_after_backward(self, trainer, pl_module):
+        parameter = next(pl_module.parameters())
+        if trainer.global_step >= self.step and self.what in ("weights", "gradients"):
+            (parameter.grad if self.what == "gradients" else parameter.data).fill_(torch.nan)
+
+
 def cli(*args, status=0):
     """Run a command in this process, check its exit status, and return what it printed."""
     printed = io.StringIO()

@@ -5,6 +5,7 @@ from argparse import Namespace
 from rich.console import Console
 from rich.table import Table
 
+from lightning_posm.data.mixtures import INSTRUMENTS
 from lightning_posm.evaluation import experiment
 from lightning_posm.evaluation.methods import choose_methods
 from lightning_posm.networks import storage
@@ -14,8 +15,9 @@ def main(options: Namespace) -> None:
     model = storage.load_model(options.model or storage.BUNDLED)
     methods = choose_methods(options.methods, options.alphas, model.info.separation)
     groups = [storage.source_names(group) for group in options.sources or ()]
+    sources = INSTRUMENTS if {*INSTRUMENTS, storage.REST} <= set(model.networks) else list(model.networks)
     mixtures = experiment.load_mixtures(
-        options.data, options.rirs, options.split, list(model.networks), groups, model.info.sample_rate, options.mics
+        options.data, options.rirs, options.split, sources, groups, model.info.sample_rate, options.mics
     )
     summary = experiment.run(mixtures, model, methods, options.out, options.overwrite).summary()
 

@@ -8,15 +8,15 @@ from argparse import ArgumentError
 from pathlib import Path
 from typing import Any
 
-import yaml
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from lightning_posm.cli.configs import expand_home, with_plain_configs
 from lightning_posm.data.datamodule import StemDataModule
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import InputError
 from lightning_posm.networks import storage
-from lightning_posm.training import run_folder
+from lightning_posm.training import checkpointing, hardware, run_folder
 from lightning_posm.training.callbacks import PredictionWriter, Throughput
 from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.source_models import SourceModels
@@ -27,6 +27,7 @@ _NOISE = (
     ".*LeafSpec",
     ".*by the model summary",
     ".*smaller than the logging",
+    ".*resuming from a checkpoint that ended before the epoch",
 )
 _PARSER_DETAIL = (
     r"Does not validate against any of the Union subtypes|(Subtypes|Errors|Given value( type)?):.*"
@@ -54,7 +55,7 @@ def main(args: list[str]) -> None:
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
                 parser_kwargs={"exit_on_error": False, "prog": "lightning"},
-                args=_with_plain_configs(args, Path(scratch)),
+                args=with_plain_configs(args, Path(scratch)),
             )
         except (ArgumentError, MisconfigurationException) as error:
             raise InputError(f"{_brief(error).rstrip('.!')}. See `lightning {args[0]} --help`.") from error
@@ -67,19 +68,30 @@ class _CLI(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint early. LightningCLI would let its settings override the command line."""
-        config = self.config[self.config.subcommand]
+        config = expand_home(self.config[self.config.subcommand])
+        if isinstance(config.trainer.num_nodes, int):
+            hardware.fit_to_machine(config.trainer, is_training=self.config.subcommand == "fit")
         self.root = Path(config.trainer.default_root_dir or "runs/default")
-        if config.ckpt_path in ("last", "best"):
-            path = self.root / run_folder.CHECKPOINTS / f"{config.ckpt_path}.ckpt"
-            first_start = self.config.subcommand == "fit" and not path.exists()
-            config.ckpt_path = None if first_start else str(path)
-        if config.ckpt_path:
-            storage.read_checkpoint(Path(config.ckpt_path))
+        is_alias = config.ckpt_path in ("last", "best")
+        path = self.root / checkpointing.CHECKPOINTS / f"{config.ckpt_path}.ckpt" if is_alias else config.ckpt_path
+        self.checkpoint_io = checkpointing.SafeCheckpointIO(may_be_missing=is_alias and self.config.subcommand == "fit")
+        self.resuming = bool(path) and Path(path).exists()
+        if path and not self.resuming and config.trainer.num_nodes > 1:  # the first node may have it
+            logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(
+                lambda record: not (self.checkpoint_io.found_none and "Restored" in record.getMessage())
+            )
+        elif not self.resuming and self.checkpoint_io.may_be_missing:
+            path = None
+        elif path:
+            storage.read_checkpoint(Path(path))
+        config.ckpt_path = path and str(path)
 
     def before_instantiate_classes(self) -> None:
         config = self.config[self.subcommand]
         config.trainer.default_root_dir = str(self.root)
         loggers = config.trainer.logger
+        if isinstance(loggers, list):
+            loggers = config.trainer.logger = _each_once(loggers)
         for logger in loggers if isinstance(loggers, list) else [loggers]:
             if hasattr(logger, "init_args") and str(logger.init_args.get("save_dir")) == ".":
                 logger.init_args.save_dir = str(self.root)
@@ -96,37 +108,40 @@ class _CLI(LightningCLI):
         """Add what every run has to the configured loggers, callbacks and plugins."""
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
         text = self._parser(self.subcommand).dump(config, skip_none=False)
-        callbacks = [run_folder.RunFolder(text, bool(config.ckpt_path)), Throughput(), Dashboard(), PredictionWriter()]
+        callbacks = [
+            run_folder.RunFolder(
+                text,
+                self.resuming
+                or bool(config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing),
+            ),
+            Throughput(),
+            Dashboard(),
+            PredictionWriter(),
+        ]
         if given.enable_checkpointing is not False:
-            callbacks += run_folder.checkpoint_callbacks(self.root)
+            callbacks += checkpointing.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(
             logger=given.logger is not False and [run_folder.MetricsFile(self.root), *_listed(given.logger)],
             callbacks=[*callbacks, *_listed(given.callbacks)],
-            plugins=[run_folder.SafeCheckpointIO(), *_listed(given.plugins)],
+            plugins=[self.checkpoint_io, *_listed(given.plugins)],
         )
+
+
+def _each_once(loggers: list[Any]) -> list[Any]:
+    """A run's saved config has its loggers, and the config that added them may be given again. The last one counts."""
+
+    def identity(logger: Any) -> str:
+        return (
+            "wandb"
+            if "WandbLogger" in str(logger.get("class_path"))
+            else str(logger.get("class_path")) + str(logger.get("init_args.name"))
+        )
+
+    return list({identity(logger): logger for logger in loggers}.values())
 
 
 def _listed(value: Any) -> list[Any]:
     return [] if value in (None, True) else value if isinstance(value, list) else [value]
-
-
-def _with_plain_configs(args: list[str], scratch: Path) -> list[str]:
-    """`args`, with each config file checked, and replaced by a copy that the parser can read in any locale."""
-    args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
-    for index in range(1, len(args)):
-        if args[index - 1] in ("--config", "-c"):
-            path = Path(args[index])
-            require(path.is_file(), f"{path}: no such config file. Check the path.")
-            content = path.read_bytes()
-            try:
-                settings = yaml.safe_load(content)  # which decodes by the byte-order mark
-            except yaml.YAMLError as error:
-                raise InputError(f"{path} is not YAML in UTF-8 or UTF-16: {_brief(error)}") from error
-            require(isinstance(settings, dict), f"{path} holds no settings. See configs/quick.yaml for an example.")
-            if not content.isascii():
-                args[index] = str(scratch / f"{index}.yaml")
-                Path(args[index]).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="ascii")
-    return args
 
 
 def _brief(error: BaseException) -> str:

@@ -1,6 +1,7 @@
 """The paper's protocol: every method on every fixed mixture."""
 
 import hashlib
+import logging
 import math
 import time
 from collections.abc import Iterable, Sequence
@@ -11,15 +12,18 @@ import torch
 from torch import Tensor
 
 from lightning_posm import files
-from lightning_posm.data import cache, corpus, rooms
-from lightning_posm.data.mixtures import FixedMixtures, Recording, default_groups
-from lightning_posm.errors import InputError, require
+from lightning_posm.data import cache, corpus
+from lightning_posm.data.mixtures import FixedMixtures, KnownMixture, check_sources, default_groups, scoring_rooms
+from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics, report
 from lightning_posm.evaluation.curves import improvement_by_iteration, in_order
+from lightning_posm.evaluation.known import separate_known
 from lightning_posm.evaluation.methods import Method
 from lightning_posm.evaluation.results import ALL, FILE, Results, write_csv
-from lightning_posm.networks.storage import Model
+from lightning_posm.networks.storage import BUNDLED, Model, load_model
 from lightning_posm.progress import track_progress
+
+log = logging.getLogger(__name__)
 
 CURVE_STEP = 5
 
@@ -34,19 +38,13 @@ def load_mixtures(
     n_mics: int | None = None,
 ) -> FixedMixtures:
     """The mixtures of `groups`, by default of every pair of those `sources` that the split has."""
-    tracks = [track for track in corpus.list_tracks(data) if track.split == split]
-    available = sorted({name for track in tracks for name in track.stems})
-    require(tracks, f"{data} has no {split} tracks. Add some, or choose another --split.")
+    named = [name for group in groups or () for name in group]
+    tracks = [track for track in corpus.list_tracks(data, [*named, *sources]) if track.split == split]
+    available = check_sources(named, tracks, data, split)
     groups = groups or default_groups([name for name in sources if name in available], available)
     require(groups, f"The {split} tracks have {', '.join(available)}: no pair to separate. Give --sources.")
-    for name in (name for group in groups for name in group):
-        require(name in available, f"No {split} track in {data} has {name!r}. Choose from {', '.join(available)}.")
-    folder, size = cache.default_folder(), max(4, n_mics or 0, *map(len, groups))
-    places = (
-        rooms.load_rooms(rirs, sample_rate)
-        if rirs
-        else rooms.simulated_rooms(rooms.VALIDATION_SEEDS, sample_rate, size, folder)
-    )
+    folder = cache.default_folder()
+    places = scoring_rooms(rirs, sample_rate, max(4, n_mics or 0, *map(len, groups)), folder)
     return FixedMixtures(cache.cache_tracks(tracks, sample_rate, folder), groups, places, sample_rate, n_mics=n_mics)
 
 
@@ -57,6 +55,8 @@ def run(
     """Score what `out` doesn't hold yet, then write the tables, the plots and the report."""
     setup = _fingerprints(mixtures, model)
     if (out / FILE).exists() and not overwrite:
+        if (stored := Results.open(out)).differences(setup) == ["networks"] and _is_bundled(setup, mixtures):
+            return _report_as_it_is(stored, out, model.info.sample_rate)
         results = Results.resume(out, setup)
     else:
         files.refuse_existing(out, [] if overwrite else ["results.csv", "summary.csv", *report.FILES])
@@ -69,8 +69,7 @@ def run(
             if (index, method.label) not in done:
                 results.rows += [{"mixture": index, **row} for row in _score(recording, model, method)]
                 results.save(out)
-    write_csv(out / "results.csv", results.rows)
-    write_csv(out / "summary.csv", results.summary())
+    _write_tables(results, out)
 
     shown, examples = _main_methods(methods, results), []
     for recording in track_progress(mixtures.examples(), "Tracing iterations"):
@@ -79,7 +78,8 @@ def run(
             stems[method.label] = _separate(recording, model, method)[0]
             if not any((curve["pair"], curve["label"]) == (pair, method.label) for curve in results.curves):
                 separator = method.build(model, recording["sources"])
-                points = improvement_by_iteration(separator.core, separator.stft, recording["images"], CURVE_STEP)
+                core = separator.core_for(recording["images"].shape[1])
+                points = improvement_by_iteration(core, separator.stft, recording["images"], CURVE_STEP)
                 results.curves.append(
                     {"pair": pair, "track": recording["track"], "label": method.label, "points": points}
                 )
@@ -89,20 +89,37 @@ def run(
     return results
 
 
-def _separate(recording: Recording, model: Model, method: Method) -> tuple[Tensor, float]:
+def _is_bundled(setup: dict[str, str], mixtures: FixedMixtures) -> bool:
+    return setup == _fingerprints(mixtures, load_model(BUNDLED))
+
+
+def _report_as_it_is(results: Results, out: Path, sample_rate: int) -> Results:
+    """The command that made these results still shows them after a release has replaced the bundled networks."""
+    log.warning(
+        "%s holds results of networks that are not the bundled ones. These are its stored results, and nothing was "
+        "scored. To score the bundled networks, give another --out.",
+        out,
+    )
+    _write_tables(results, out)
+    if not all((out / name).exists() for name in report.FILES):  # or else its audio, which needs them, would be lost
+        report.write(out, results, [], sample_rate)
+    return results
+
+
+def _write_tables(results: Results, out: Path) -> None:
+    write_csv(out / "results.csv", results.rows)
+    write_csv(out / "summary.csv", results.summary())
+
+
+def _separate(recording: KnownMixture, model: Model, method: Method) -> tuple[Tensor, float]:
     separator, images = method.build(model, recording["sources"]), recording["images"]
-    if metrics.is_audible(images[:, 0]).sum() < 2:  # nothing to separate: its rows are counted as silent
-        return images[:, 0] * 0, 0.0
     start = time.perf_counter()
-    try:
-        stems = separator(images.sum(0), model.info.sample_rate, ref_mic=0)
-    except InputError as error:
-        raise InputError(f"{recording['track']} in {recording['condition']}: {error}") from error
+    stems = separate_known(separator, recording, model.info.sample_rate)
     seconds = time.perf_counter() - start
     return in_order(separator.core, stems, images[:, 0]), seconds
 
 
-def _score(recording: Recording, model: Model, method: Method) -> list[dict[str, Any]]:
+def _score(recording: KnownMixture, model: Model, method: Method) -> list[dict[str, Any]]:
     stems, seconds = _separate(recording, model, method)
     references = recording["images"][:, 0]
     scores = metrics.score(stems, references)

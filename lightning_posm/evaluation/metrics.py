@@ -8,6 +8,8 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torchmetrics.functional.audio import signal_distortion_ratio
 
+from lightning_posm.errors import require
+
 TAPS = 512
 SILENCE = 1e-8  # of the power of the loudest reference
 LIMIT = 100.0  # dB either way, where rounding takes over
@@ -28,6 +30,10 @@ def is_audible(references: Tensor) -> Tensor:
 
 def sdr(estimates: Tensor, references: Tensor) -> Tensor:
     """SDR of (..., sources, samples) against (sources, samples), by torchmetrics. NaN for a silent reference."""
+    require(
+        estimates.isfinite().all() and references.isfinite().all(),
+        "The stems are not finite, and have no score. The networks have diverged, or the audio is damaged.",
+    )
     audible = is_audible(references)
     signals = torch.broadcast_tensors(_unit(estimates), _unit(references))
     result = torch.full_like(signals[0][..., 0], torch.nan)

@@ -8,7 +8,7 @@ from jinja2 import Environment, PackageLoader
 from torch import Tensor
 
 from lightning_posm import audio, files
-from lightning_posm.data.mixtures import Recording
+from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.evaluation import plots
 from lightning_posm.evaluation.results import Results
 
@@ -17,7 +17,7 @@ LISTENING_SECONDS = 10
 
 
 def write(
-    out: Path, results: Results, examples: Sequence[tuple[Recording, Mapping[str, Tensor]]], sample_rate: int
+    out: Path, results: Results, examples: Sequence[tuple[KnownMixture, Mapping[str, Tensor]]], sample_rate: int
 ) -> None:
     """Write `FILES`. Each example is a mixture, and its stems by method."""
     summary = results.summary()
@@ -39,7 +39,7 @@ def write(
     files.write_text(out / FILES[2], page)
 
 
-def _players(recording: Recording, stems: Mapping[str, Tensor], sample_rate: int) -> dict[str, list[str]]:
+def _players(recording: KnownMixture, stems: Mapping[str, Tensor], sample_rate: int) -> dict[str, list[str]]:
     references = recording["images"][:, 0]
     rows = {"mixture": references.sum(0, keepdim=True), "reference": references, **stems}
     rows = {label: signals[:, : LISTENING_SECONDS * sample_rate] for label, signals in rows.items()}

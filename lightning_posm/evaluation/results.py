@@ -19,6 +19,7 @@ from lightning_posm.errors import InputError, require
 FORMAT_VERSION = 1
 FILE = "experiment.json"
 ALL = "all"
+REMEDY = "Use --overwrite, or another --out."
 
 
 @dataclass
@@ -28,18 +29,26 @@ class Results:
     curves: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def resume(cls, folder: Path, setup: dict[str, str]) -> "Results":
-        """What an earlier run of the same experiment left in `folder`."""
-        path, remedy = folder / FILE, "Use --overwrite, or another --out."
+    def open(cls, folder: Path) -> "Results":
+        """What an earlier run left in `folder`."""
+        path = folder / FILE
         try:
             stored = json.loads(path.read_bytes())
             require(stored.pop("format_version") == FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
-            results = cls(**stored)
+            return cls(**stored)
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is damaged. {remedy}") from error
-        changed = [name for name in setup if results.setup.get(name) != setup[name]]
-        require(not changed, f"{folder} holds results for other {' and '.join(changed)}. {remedy}")
+            raise InputError(f"{path} is damaged. {REMEDY}") from error
+
+    @classmethod
+    def resume(cls, folder: Path, setup: dict[str, str]) -> "Results":
+        """As `open`, if it was the same experiment."""
+        results = cls.open(folder)
+        changed = results.differences(setup)
+        require(not changed, f"{folder} holds results for other {' and '.join(changed)}. {REMEDY}")
         return results
+
+    def differences(self, setup: dict[str, str]) -> list[str]:
+        return [name for name in setup if self.setup.get(name) != setup[name]]
 
     def save(self, folder: Path) -> None:
         files.write_text(folder / FILE, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))

@@ -2,5 +2,6 @@
 
 from lightning_posm.training.optimizer import Muon
 from lightning_posm.training.stages import FineTuning, ISTraining
+from lightning_posm.training.unrolled import UnrolledTraining
 
-__all__ = ["FineTuning", "ISTraining", "Muon"]
+__all__ = ["FineTuning", "ISTraining", "Muon", "UnrolledTraining"]

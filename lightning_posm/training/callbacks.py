@@ -13,6 +13,9 @@ from lightning_posm import audio, files
 class Throughput(Callback):
     """Logs training examples a second over all ranks, and the share of the time spent waiting for data."""
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.step_ended = time.perf_counter()  # a run that resumes within an epoch doesn't start it
+
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.step_ended = time.perf_counter()
 

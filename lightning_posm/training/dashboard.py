@@ -10,7 +10,7 @@ from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
 from torch import Tensor
 
-from lightning_posm.data.mixtures import Recording
+from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.evaluation import plots
 from lightning_posm.evaluation.curves import improvement_by_iteration
 from lightning_posm.networks import storage
@@ -69,18 +69,19 @@ class Dashboard(Callback):
 
 
 @torch.no_grad()
-def _inspect(module: SourceModels, recording: Recording) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
+def _inspect(module: SourceModels, recording: KnownMixture) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
     """The powers to draw, the signals to hear, and the improvement by iteration."""
-    separator, images = module.separator(recording["sources"]), recording["images"].to(module.device)
+    images = recording["images"].to(module.device)
+    separator = module.separator(recording["sources"], images.shape[1])
     mixture = images.sum(0)[module.separation.ref_mic]
     last = separator.fit(module.stft(images.sum(0)))
-    result = separator.post_filter(last.stems())
+    result = separator.post_filter(last.stems(), spectrogram=module.stft(images.sum(0)))
     powers = {"mixture": module.stft(mixture).abs().square().expand(result.shape), **last.variances()}
     powers["result"] = result.abs().square()
     signals = torch.cat([mixture[None], module.stft.inverse(result, len(mixture))])
     signals = signals[:, : LISTENING_SECONDS * module.sample_rate].cpu()
     signals = 0.95 * signals / (signals.abs().max() + 1e-12)
-    curve = improvement_by_iteration(separator, module.stft, images, module.separation.n_inner)
+    curve = improvement_by_iteration(separator, module.stft, images, separator.settings.n_inner)
     return powers, dict(zip(["mixture", *recording["sources"]], signals, strict=True)), curve
 
 

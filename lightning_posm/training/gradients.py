@@ -10,13 +10,16 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from lightning_posm.bss import Estimate
+from lightning_posm.bss.joint import distinct
+
 CLIPPED_SHARE = 0.02  # of the bins
 LARGEST_NORM = 0.03  # of what is left, for each mixture and network update
 
 
-def steady(gradient: Tensor, deviation: Tensor) -> Tensor:
+def steady(gradient: Tensor, deviation: Tensor, loss_scale: float = 1.0) -> Tensor:
     """Clip the gradient of (..., bins, frames) by bin and then as a whole, measured with respect to log sigma."""
-    norms = (gradient * deviation).norm(dim=-1, keepdim=True)
+    norms = (gradient * (deviation / loss_scale)).norm(dim=-1, keepdim=True)
     limit = norms.topk(int(CLIPPED_SHARE * norms.shape[-2]) + 1, -2).values[..., -1:, :]
     clipped = norms.minimum(limit)
     scale = (LARGEST_NORM / (clipped.norm(dim=-2, keepdim=True) + 1e-30)).clamp(max=1)
@@ -24,15 +27,16 @@ def steady(gradient: Tensor, deviation: Tensor) -> Tensor:
 
 
 @contextmanager
-def steadied(networks: Iterable[nn.Module]) -> Iterator[None]:
-    """Outputs that `networks` make within the block get `steady` gradients."""
+def steadied(networks: Iterable[nn.Module], loss_scale: float = 1.0) -> Iterator[None]:
+    """Outputs that `networks` make within the block get `steady` gradients, of a loss scaled as for 16-bit floats."""
 
-    def on_output(network: nn.Module, inputs: Any, output: Tensor) -> None:
+    def on_output(network: nn.Module, inputs: Any, output: Tensor | Estimate) -> None:
+        output = output.deviation if isinstance(output, Estimate) else output
         if output.requires_grad:
             deviation = output.detach()
-            output.register_hook(lambda gradient: steady(gradient, deviation))
+            output.register_hook(lambda gradient: steady(gradient, deviation, loss_scale))
 
     with ExitStack() as stack:
-        for network in networks:
+        for network in distinct(networks):
             stack.enter_context(network.register_forward_hook(on_output))
         yield

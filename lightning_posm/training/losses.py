@@ -1,5 +1,8 @@
 """Training losses, always in at least single precision."""
 
+from collections.abc import Sequence
+from itertools import combinations
+
 import torch
 from torch import Tensor, nn
 
@@ -37,3 +40,29 @@ def negative_snr(estimates: Tensor, references: Tensor, ceiling: float = 30.0) -
     floor = 1e-4 * energy.sum(-1, keepdim=True) + 1e-10
     error = (estimates - references).square().sum(-1)
     return 10 * torch.log10(error / (energy + floor) + 10 ** (-ceiling / 10))
+
+
+def negative_snr_in_a_band(estimates: Tensor, references: Tensor) -> Tensor:
+    """As `negative_snr`, but a source that is silent is also pressed down, to 40 dB below the band."""
+    energy, error = references.square().sum(-1), (estimates - references).square().sum(-1)
+    band = energy.sum(-1, keepdim=True) + 1e-10
+    return 10 * ((error + 1e-3 * energy + 1e-4 * band) / (energy + 1e-2 * band)).log10()
+
+
+def compressed_error(deviation: Tensor, target: Tensor, band: Tensor) -> Tensor:
+    """The squared error of the magnitudes' square roots, in units of the `band`'s: (batch, sources, bins, frames)."""
+    unit = band.mean((1, 2, 3), keepdim=True) + 1e-20
+    return 3 * ((deviation / unit + 1e-6).sqrt() - (target / unit + 1e-6).sqrt()).square().mean()
+
+
+def in_best_order(references: Tensor, estimates: Tensor, sources: Sequence[str]) -> Tensor:
+    """`references` (batch, sources, samples), with those of one name swapped where that fits `estimates` better."""
+    for first, second in combinations(range(len(sources)), 2):
+        if sources[first] == sources[second]:
+            order = list(range(len(sources)))
+            order[first], order[second] = second, first
+            kept, swapped = (
+                negative_snr_in_a_band(estimates, each).sum(1) for each in (references, references[:, order])
+            )
+            references = torch.where((swapped < kept)[:, None, None], references[:, order], references)
+    return references

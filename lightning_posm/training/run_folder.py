@@ -8,39 +8,18 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_posm import files
-from lightning_posm.networks import storage
+from lightning_posm.training.checkpointing import CHECKPOINTS, SafeCheckpointIO, checkpoint_callbacks
 
 log = logging.getLogger(__name__)
 
-CONFIG, METRICS, CHECKPOINTS = "config.yaml", "metrics.csv", "checkpoints"
+__all__ = ["CHECKPOINTS", "CONFIG", "METRICS", "MetricsFile", "RunFolder", "SafeCheckpointIO", "checkpoint_callbacks"]
 
-
-def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
-    """best.ckpt and last.ckpt. One callback for both would write the last only when it is the best."""
-    common: dict[str, Any] = {"dirpath": root / CHECKPOINTS, "enable_version_counter": False}
-    return [
-        ModelCheckpoint(filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common),
-        ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common),
-    ]
-
-
-class SafeCheckpointIO(TorchCheckpointIO):
-    """Replaces a checkpoint only once the new one is whole and on its disk, and loads no pickled code."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with files.staged_file(Path(path)) as partial, partial.open("wb") as file:
-            torch.save(checkpoint, file)
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
-        return storage.read_checkpoint(Path(path))
+CONFIG, METRICS = "config.yaml", "metrics.csv"
 
 
 class RunFolder(Callback):

@@ -57,13 +57,14 @@ class FineTuning(SourceModels):
         for number, example in enumerate(batch["examples"], batch["seed"]):
             sources, images = example["sources"], example["images"]
             n_outer = low + number % (high - low + 1)
-            separator = self.separator(sources, n_outer=n_outer, backprop_outer=self.backprop_outer, seed=number)
-            with steadied(self.networks):
-                last = separator.fit(self.stft(images.sum(1)))
+            changes = {"n_outer": n_outer, "backprop_outer": self.backprop_outer, "seed": number}
+            separator = self.separator(sources, images.shape[2], **changes)
+            with steadied(self.networks, self.loss_scale):
+                last = separator.fit(self.stft(images.sum(1) + example.get("noise", 0)))
             estimates = [last.stems()] if last.guide is None else [last.stems(), last.guide]
             stems = self.stft.inverse(torch.stack(estimates), images.shape[-1])
             each = negative_snr(stems, images[:, :, self.separation.ref_mic]).mean((0, 1))
             for source, loss in zip(sources, each, strict=True):
                 losses[source].append(loss)
-        self.log_losses({source: torch.stack(losses[source]).mean() for source in self.sources})
+        self.log_losses({source: torch.stack(losses[source]).mean() for source in self.sources if source in losses})
         return torch.stack([loss for each in losses.values() for loss in each]).mean()

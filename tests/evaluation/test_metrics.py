@@ -3,7 +3,7 @@ import torch
 from mir_eval.separation import bss_eval_sources
 from support import in_a_room, noise
 
-from lightning_posm import Separator
+from lightning_posm import InputError, Separator
 from lightning_posm.evaluation import metrics
 
 pytestmark = pytest.mark.filterwarnings("ignore:mir_eval")
@@ -44,3 +44,12 @@ def test_a_silent_reference_is_left_out_and_a_silent_estimate_is_not():
 def test_best_order_undoes_a_permutation():
     references = noise(3, 4000, dtype=torch.float32)
     assert torch.equal(metrics.best_order(references[[1, 2, 0]], references), references)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+@pytest.mark.parametrize("measure", [metrics.score, metrics.sir_and_sar, metrics.best_order])
+def test_a_failure_has_no_score(measure, value):
+    references = noise(2, 2000, dtype=torch.float32)
+    with pytest.raises(InputError, match="not finite"):
+        measure(references.index_fill(1, torch.tensor(7), value), references)
+    assert metrics.score(0 * references, references).sdr.tolist() == [-metrics.LIMIT] * 2

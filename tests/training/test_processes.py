@@ -1,6 +1,7 @@
 """Runs in real processes: distributed, killed and resumed, and with dashboards."""
 
 import json
+import shutil
 import signal
 import socket
 import sys
@@ -68,35 +69,35 @@ def test_a_killed_run_resumes_exactly(corpus, tmp_path, processes):
     assert len({batch for rank in whole for batch in rank["batches"]}) == 6 * len(whole)
 
 
-def test_fine_tuning_on_two_nodes(corpus, tmp_path):
-    """With the bundled networks, and DDP's check that no parameter goes unused."""
+def on_two_nodes(arguments_of):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    options = [
-        "--model.weights",
-        storage.BUNDLED,
-        "--data.extra_groups=[[bass,drums]]",
-        "--data.cache_dir",
-        tmp_path / "cache",
-    ]
-    options += [
-        "--trainer.num_nodes=2",
-        "--trainer.devices=1",
-        "--trainer.strategy=ddp",
-        "--trainer.limit_val_batches=1",
-    ]
 
     def node(rank):
         launcher = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", f"--node-rank={rank}"]
         launcher += ["--master-addr=127.0.0.1", f"--master-port={port}", "-m", "lightning_posm"]
-        return spawn(*fit_arguments(corpus, tmp_path, *options, config="finetune.yaml"), command=launcher)
+        options = ["--trainer.num_nodes=2", "--trainer.devices=1", "--trainer.strategy=ddp"]
+        return spawn(*arguments_of(rank), *options, "--trainer.limit_val_batches=1", command=launcher)
 
     with ThreadPoolExecutor() as pool:
         list(pool.map(node, (0, 1)))
-    first, second = ranks(tmp_path)
+
+
+def test_two_nodes_that_share_no_disk_fine_tune_and_resume(corpus, tmp_path):
+    """With the bundled networks, and DDP's check that no parameter goes unused. Then one machine tests the run."""
+    options = ["--model.weights", storage.BUNDLED, "--data.extra_groups=[[bass,drums]]", "--ckpt_path=last"]
+    options += ["--data.batches_per_epoch=1"]
+    for epochs in (1, 2):
+        more = [*options, f"--trainer.max_epochs={epochs}"]
+        on_two_nodes(lambda rank, more=more: fit_arguments(corpus, tmp_path / str(rank), *more, config="finetune.yaml"))
+    (first,), (second,) = ranks(tmp_path / "0"), ranks(tmp_path / "1")
     assert same_weights(first, second)
-    assert not set(first["batches"]) & set(second["batches"])
+    assert len(first["batches"]) == len(second["batches"]) == 1
+    assert first["batches"] != second["batches"]
+    assert storage.read_checkpoint(tmp_path / "0/checkpoints/last.ckpt")["global_step"] == 2
+    spawn("test", "--config", tmp_path / "0/config.yaml", "--ckpt_path=best", "--trainer.limit_test_batches=1")
+    assert len(logged(tmp_path / "0", "test/sdri")) == 1
 
 
 @pytest.mark.parametrize(("groups", "count"), [("[[vocals,bass]]", 1), ("null", 3)])
@@ -160,14 +161,15 @@ def test_dashboards_get_everything_once_under_ddp(corpus, tmp_path):
 
 def test_the_sweeps_command_runs(trained, tmp_path):
     sweep = yaml.safe_load((CONFIGS / "sweep.yaml").read_text())
-    (tmp_path / "runs").mkdir()
-    (tmp_path / "runs/quick").symlink_to(trained)
+    config = yaml.safe_load((trained / "config.yaml").read_text())
+    config["trainer"]["logger"] = yaml.safe_load((CONFIGS / "wandb.yaml").read_text())["trainer"]["logger+"]
+    (shutil.copytree(trained, tmp_path / "runs/quick") / "config.yaml").write_text(yaml.safe_dump(config))
     (tmp_path / "configs").symlink_to(CONFIGS)
     choices = [f"--{name}={values['values'][0]}" for name, values in sweep["parameters"].items()]
     spawn(*sweep["command"][2:-1], *choices, "--data.groups=[[vocals,bass]]", cwd=tmp_path)
-    used = yaml.safe_load((tmp_path / "runs/sweep/validate-config.yaml").read_text())["model"]["init_args"][
-        "separation"
-    ]
+    config = yaml.safe_load((tmp_path / "runs/sweep/validate-config.yaml").read_text())
+    used = config["model"]["init_args"]["separation"]
+    assert len(config["trainer"]["logger"]) == 1
     assert (used["alpha"], used["n_bases"], used["nmf_warmup"]) == (0.5, 5, 3)
     assert any(sweep["metric"]["name"] in str(record.history) for record in wandb_records(tmp_path / "runs/sweep"))
 
@@ -180,6 +182,7 @@ def test_the_slurm_script_resumes_and_requeues(tmp_path):
     job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NUM_NODES": "2", "SLURM_NTASKS_PER_NODE": "4", "PATH": f"{tmp_path}:/bin"}
     printed = spawn("--config", "configs/paper.yaml", command=["bash", REPO / "scripts/train.slurm"], **job)
     started, requeued = printed.splitlines()
+    assert started.startswith("--cpus-per-task=6 ")
     assert requeued == "scontrol requeue 7"
-    config = yaml.safe_load(cli(*started.replace("configs/", f"{CONFIGS}/").split()[1:], "--print_config"))
+    config = yaml.safe_load(cli(*started.replace("configs/", f"{CONFIGS}/").split()[2:], "--print_config"))
     assert (config["ckpt_path"], config["trainer"]["num_nodes"], config["trainer"]["strategy"]) == ("last", 2, "ddp")

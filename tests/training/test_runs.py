@@ -6,23 +6,13 @@ import shutil
 import pytest
 import torch
 import yaml
-from support import REPO, SHORT, TINY, cli, in_a_room, logged, read, refusal, relative_error, table
+from support import REPO, SHORT, cli, in_a_room, logged, read, refusal, relative_error, table
 
 from lightning_posm import Separator, audio
 from lightning_posm.networks import storage
 from lightning_posm.training import ISTraining
 
 CONFIGS = REPO / "configs"
-
-
-@pytest.fixture
-def fit(corpus, tmp_path):
-    def run(*arguments, config="quick.yaml", root="run", run=cli):
-        where = ["--data.root", corpus, "--trainer.default_root_dir", tmp_path / root]
-        printed = run("fit", "--config", CONFIGS / config, *TINY, *where, *arguments)
-        return tmp_path / root if run is cli else printed
-
-    return run
 
 
 def weights(root, source):
@@ -57,6 +47,17 @@ def test_an_export_separates_as_its_checkpoint_does(trained, tmp_path):
     exported = Separator.pretrained(["vocals", "drums"], model=tmp_path)(mixture, 8000)
     assert relative_error(exported, module(mixture, ["vocals", "drums"])) < 1e-3
     assert "--overwrite" in refusal("export", trained / "checkpoints/best.ckpt", "--out", tmp_path)
+
+
+def test_validation_scores_what_the_export_does(fit, corpus, tmp_path):
+    extensions = ["--model.separation.wiener_refit=true", "--model.separation.post_filter=0.3"]
+    root = fit(
+        *extensions, "--trainer.precision=bf16-mixed", "--data.excerpt_seconds=30", "--data.groups=[[vocals,bass]]"
+    )
+    cli("export", root / "checkpoints/best.ckpt", "--out", tmp_path / "model")
+    options = ["--split=valid", "--sources=vocals,bass", "--methods=default", "--out", tmp_path / "out"]
+    cli("evaluate", "--data", corpus, "--model", tmp_path / "model", *options)
+    assert [float(table(tmp_path / "out/summary.csv")[0]["sdri"])] == pytest.approx(logged(root, "val/sdri"), abs=0.01)
 
 
 def test_quick_learns_from_synthesised_instruments(tmp_path):

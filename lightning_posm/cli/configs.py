@@ -1,0 +1,72 @@
+"""Config files as people save them."""
+
+import logging
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from lightning_posm.errors import InputError, require
+
+log = logging.getLogger(__name__)
+
+_PATH_KEY = r"(^|[._])(root|roots|rirs|dir|path|dirpath|weights|partners)$"
+
+
+def with_plain_configs(args: list[str], scratch: Path) -> list[str]:
+    """`args`, with each config file checked, and replaced by a copy that the parser can read in any locale."""
+    args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
+    for index in range(1, len(args)):
+        if args[index - 1] in ("--config", "-c"):
+            path = Path(args[index] if not args[index].startswith("~") else _expanded(args[index]))
+            require(path.is_file(), f"{path}: no such config file. Check the path.")
+            content, args[index] = path.read_bytes(), str(path)
+            try:
+                settings = yaml.safe_load(content)  # which decodes by the byte-order mark
+            except yaml.YAMLError as error:
+                raise InputError(
+                    f"{path} is not YAML in UTF-8 or UTF-16: {' '.join(str(error).split())[:300]}"
+                ) from error
+            require(isinstance(settings, dict), f"{path} holds no settings. See configs/quick.yaml for an example.")
+            for key, first, last in _repeated_keys(yaml.compose(content, yaml.SafeLoader), set()):
+                log.warning(
+                    "%s: %s is written twice, on lines %d and %d. Only the last counts.", path, key, first, last
+                )
+            if not content.isascii():
+                args[index] = str(scratch / f"{index}.yaml")
+                Path(args[index]).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="ascii")
+    return args
+
+
+def expand_home(value: Any, key: str = "") -> Any:
+    """A parsed config, with `~` expanded in every path."""
+    if isinstance(value, str | Path):
+        return type(value)(_expanded(value)) if str(value).startswith("~") and re.search(_PATH_KEY, key) else value
+    if isinstance(value, list):
+        return [expand_home(item, key) for item in value]
+    if hasattr(value, "items"):
+        for name, item in list(value.items()):
+            value[name] = expand_home(item, str(name))
+    return value
+
+
+def _expanded(path: str | Path) -> Path:
+    try:
+        return Path(path).expanduser()
+    except RuntimeError:  # ~name, where nobody has that name
+        return Path(path)
+
+
+def _repeated_keys(node: yaml.Node, seen: set[int]) -> Iterator[tuple[str, int, int]]:
+    if id(node) in seen or isinstance(node, yaml.ScalarNode):
+        return
+    seen.add(id(node))
+    lines: dict[str, int] = {}
+    for key, child in node.value if isinstance(node, yaml.MappingNode) else ((None, item) for item in node.value):
+        if isinstance(key, yaml.ScalarNode) and key.value != "<<":
+            if key.value in lines:
+                yield key.value, lines[key.value], key.start_mark.line + 1
+            lines[key.value] = key.start_mark.line + 1
+        yield from _repeated_keys(child, seen)

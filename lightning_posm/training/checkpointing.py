@@ -1,0 +1,112 @@
+"""Writing best.ckpt and last.ckpt, and reading a checkpoint on machines that share no disk."""
+
+import io
+import logging
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from lightning_posm import files
+from lightning_posm.errors import InputError
+from lightning_posm.networks import checkpoints
+from lightning_posm.networks.header import KEY
+
+log = logging.getLogger(__name__)
+
+CHECKPOINTS = "checkpoints"
+
+
+def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
+    """best.ckpt and last.ckpt. One callback for both would write the last only when it is the best."""
+    common: dict[str, Any] = {"dirpath": root / CHECKPOINTS, "enable_version_counter": False}
+    return [
+        _OneFile(filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common),
+        _OneFile(filename="last", save_on_train_epoch_end=True, **common),
+    ]
+
+
+class _OneFile(ModelCheckpoint):
+    """The score to beat is that of the file in the folder. The paths that a checkpoint remembers play no part."""
+
+    @property
+    def state_key(self) -> str:
+        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__)
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        pass
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_start(trainer, pl_module)
+        if self.monitor and trainer.ckpt_path:
+            path = Path(str(self.dirpath), f"{self.filename}.ckpt")
+            score = trainer.strategy.broadcast(self._score_of(path) if trainer.is_global_zero else None)
+            if score is not None:
+                self.best_model_path = self.kth_best_model_path = str(path)
+                self.best_model_score = self.kth_value = torch.tensor(score, device=pl_module.device)
+                self.best_k_models = {str(path): self.best_model_score}
+
+    def _score_of(self, path: Path) -> float | None:
+        """A file whose score can't be compared is moved aside. Version 1 validated without `Separator`'s stages."""
+        if not path.exists():
+            return None
+        try:
+            stored = checkpoints.read_checkpoint(path)
+            if stored[KEY]["format_version"] > 1:
+                return float(stored["callbacks"][self.state_key]["best_model_score"])
+        except (InputError, KeyError, TypeError):
+            pass
+        aside = next(each for n in count(1) if not (each := path.with_stem(f"{path.stem}-earlier-{n}")).exists())
+        path.rename(aside)
+        log.warning("Moved %s to %s: its score can't be compared with those to come.", path, aside.name)
+        return None
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    """Replaces a checkpoint only once the new one is whole and on its disk, and loads no pickled code.
+
+    The first process reads a checkpoint for all, since only it writes them.
+
+    Args:
+        may_be_missing: Start afresh if the first process finds no checkpoint.
+    """
+
+    def __init__(self, may_be_missing: bool = False) -> None:
+        super().__init__()
+        self.may_be_missing, self.found_none = may_be_missing, False
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        try:
+            with files.staged_file(Path(path)) as partial, partial.open("wb") as file:
+                torch.save(checkpoint, file)
+        except (OSError, RuntimeError) as error:  # torch's writer reports a short write as its own confusion
+            cause = f" ({error.strerror})" if isinstance(error, OSError) else ""
+            raise OSError(
+                f"could not write {path}{cause}. Any earlier checkpoint is whole. Check the free space on the disk, "
+                "then resume with --ckpt_path last."
+            ) from error
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        path = Path(path)
+        if not torch.distributed.is_initialized():
+            return checkpoints.read_checkpoint(path)
+        content = [path.read_bytes() if torch.distributed.get_rank() == 0 and path.is_file() else None]
+        torch.distributed.broadcast_object_list(content)
+        if content[0] is not None:
+            return checkpoints.load_checkpoint(io.BytesIO(content[0]), path)
+        if not self.may_be_missing:
+            raise InputError(f"{path}: no such checkpoint on the first node. Copy it there.")
+        self.found_none = True
+        return _Nothing({"pytorch-lightning_version": lightning.__version__})
+
+
+class _Nothing(dict[str, Any]):
+    """Lightning restores nothing from a checkpoint that is false, but first asks for its version."""
+
+    def __bool__(self) -> bool:
+        return False
