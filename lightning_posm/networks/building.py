@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as hooks
+from torch.overrides import TorchFunctionMode
 
 from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
@@ -16,6 +17,7 @@ from lightning_posm.networks.classes import import_network, vouch_for
 
 SPARE_VALUES = 2**24  # that a network may hold beyond twice its file's, as in tables that it doesn't store
 SPARE_PARTS = 2000  # layers and tensors, beyond ten for each of its file's tensors
+SPARE_STEPS = 50_000  # tensor operations to build it, beyond 200 for each of its file's tensors
 
 
 def complete_architecture(architecture: Mapping[str, Any], n_bins: int, sources: Sequence[str] = ()) -> dict[str, Any]:
@@ -74,12 +76,27 @@ class _TooLarge(Exception):
     """Not a `ValueError`, so that nothing on its way takes it for another failure."""
 
 
+class _StepLimit(TorchFunctionMode):
+    """Layers that are made by `deepcopy` are never registered, so they are counted by what they cost."""
+
+    def __init__(self, n_steps: int) -> None:
+        super().__init__()
+        self.n_steps = n_steps
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.n_steps -= 1
+        if self.n_steps < 0:
+            raise _TooLarge
+        return func(*args, **kwargs or {})
+
+
 def _rehearse(architecture: Mapping[str, Any], weights: Mapping[str, Tensor], n_bins: int, origin: str) -> None:
     """Build and call the network on the meta device, where size costs nothing. Not every class can run there."""
     example = torch.empty(1, n_bins, 16, device="meta")
     shape = example.shape
     with _no_larger_than(weights, origin), suppress(InputError), torch.device("meta"):
-        network = build_network(architecture).eval()
+        with _StepLimit(SPARE_STEPS + 200 * len(weights)):
+            network = build_network(architecture).eval()
         with suppress(RuntimeError, TypeError, ValueError, AttributeError):
             shape = network(example).shape
     require(shape == example.shape, f"The network of {origin} doesn't keep its input's shape. Export it again.")

@@ -88,15 +88,19 @@ def _definition(path: str, steps: Iterator[int]) -> str | None:
 
 def _find(module: str) -> ModuleSpec | None:
     """As `importlib.util.find_spec`, which would import the packages above it."""
-    package, _, _ = module.rpartition(".")
+    package, _, name = module.rpartition(".")
     folders = None
     if package and not ((parent := _find(package)) and (folders := parent.submodule_search_locations)):
         return None
     try:
         specs = (finder.find_spec(module, folders and list(folders)) for finder in sys.meta_path if _is_inert(finder))
         return next(filter(None, specs), None)
-    except (ImportError, KeyError):  # a namespace package inside one that isn't imported
+    except ImportError:
         return None
+    except KeyError:  # a folder without __init__.py, inside a package that isn't imported
+        spec = ModuleSpec(module, None)
+        spec.submodule_search_locations = [f"{folder}/{name}" for folder in folders or ()]
+        return spec
 
 
 def _is_inert(finder: object) -> bool:
