@@ -108,16 +108,9 @@ class _CLI(LightningCLI):
         """Add what every run has to the configured loggers, callbacks and plugins."""
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
         text = self._parser(self.subcommand).dump(config, skip_none=False)
-        callbacks = [
-            run_folder.RunFolder(
-                text,
-                self.resuming
-                or bool(config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing),
-            ),
-            Throughput(),
-            Dashboard(),
-            PredictionWriter(),
-        ]
+        resumes_elsewhere = config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing
+        folder = run_folder.RunFolder(text, self.resuming or bool(resumes_elsewhere))
+        callbacks = [folder, Throughput(), Dashboard(), PredictionWriter()]
         if given.enable_checkpointing is not False:
             callbacks += checkpointing.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(
@@ -131,11 +124,8 @@ def _each_once(loggers: list[Any]) -> list[Any]:
     """A run's saved config has its loggers, and the config that added them may be given again. The last one counts."""
 
     def identity(logger: Any) -> str:
-        return (
-            "wandb"
-            if "WandbLogger" in str(logger.get("class_path"))
-            else str(logger.get("class_path")) + str(logger.get("init_args.name"))
-        )
+        kind = str(logger.get("class_path"))
+        return "wandb" if "WandbLogger" in kind else f"{kind} {logger.get('init_args.name')}"
 
     return list({identity(logger): logger for logger in loggers}.values())
 

@@ -35,7 +35,7 @@ class Resuming(Callback):
             f"the configured {name}. Use its run's config.yaml. {restart}",
         )
         self.configured = {key: value for key, value in fresh.param_groups[0].items() if key != "params"}
-        _reopen_unfinished_epoch(checkpoint["loops"]["fit_loop"])
+        _set_place_in_epoch(checkpoint["loops"]["fit_loop"])
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if not self.configured:
@@ -62,9 +62,13 @@ def _after_one_step(make_optimizer: Any) -> torch.optim.Optimizer:
     return optimizer
 
 
-def _reopen_unfinished_epoch(loop: dict[str, Any]) -> None:
-    """Lightning counts an epoch that `max_steps` or `max_time` cut short as done, and would skip the rest of it."""
-    batches = loop["epoch_loop.batch_progress"]
+def _set_place_in_epoch(loop: dict[str, Any]) -> None:
+    """Lightning would skip the rest of an epoch that was cut short, and with `max_steps` one after a whole epoch."""
+    batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
     if batches["current"]["processed"] and not batches["is_last_batch"]:
-        for epochs in loop["epoch_progress"].values():
-            epochs["processed"] = epochs["completed"] = epochs["started"] - 1
+        for counts in epochs.values():
+            counts["processed"] = counts["completed"] = counts["started"] - 1
+    elif epochs["current"]["processed"] == epochs["current"]["started"]:
+        for counts in epochs.values():
+            counts["completed"] = counts["processed"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)

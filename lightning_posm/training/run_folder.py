@@ -29,9 +29,17 @@ class RunFolder(Callback):
         self.config, self.resuming = config, resuming
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            self._save(trainer, getattr(stage, "value", stage))
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """By now the checkpoint has been accepted, so a run that is refused leaves the folder as it was."""
+        self._save(trainer, "fit")
+
+    def _save(self, trainer: Trainer, stage: str) -> None:
         if not trainer.is_global_zero or getattr(trainer, "fast_dev_run", False):
             return
-        root, stage = Path(trainer.default_root_dir), getattr(stage, "value", stage)
+        root = Path(trainer.default_root_dir)
         config = root / (CONFIG if stage == "fit" else f"{stage}-{CONFIG}")
         displaced = [config] if config.exists() and config.read_bytes() != self.config.encode() else []
         if stage == "fit" and not self.resuming:

@@ -65,14 +65,14 @@ def test_the_separator_holds_its_precision_under_tf32(spatial):
 
     exact, before = separate(), torch.get_float32_matmul_precision()
     with TF32():
-        assert not relative_error(separate()[0], exact[0]) < 5e-3  # the simulation bites
+        rounded = separate()
         torch.set_float32_matmul_precision("high")
         try:
             held = separate()
         finally:
             torch.set_float32_matmul_precision(before)
-    assert relative_error(held[0], exact[0]) < 5e-3
-    assert relative_error(held[1], exact[1]) < 0.1
+    assert relative_error(held[0], exact[0]) < 0.1 * relative_error(rounded[0], exact[0])
+    assert relative_error(held[1], exact[1]) < 0.1 * relative_error(rounded[1], exact[1])
 
 
 def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_path):
