@@ -1,15 +1,18 @@
 import io
 import os
+import shutil
 import subprocess
 import tarfile
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
-from support import REPO, TINY, band, cli
+from support import REPO, TINY, band, cli, read
 
 from lightning_posm import audio
+from lightning_posm.data import rooms
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
@@ -53,6 +56,38 @@ def benchmark_mixtures(real_data):
     from lightning_posm.evaluation.experiment import load_mixtures
 
     return load_mixtures(real_data / "stems", real_data / "rwcp/E2A", "test", ["vocals", "bass", "drums"])
+
+
+@pytest.fixture(scope="session")
+def play(real_data):
+    """Images (sources, mics, samples) of a validation clip in E2A, on three microphones. The mixture peaks at 0.5."""
+
+    def images(sources=("vocals", "drums"), seconds=12, rate=16000, clip=1):
+        folder = sorted((real_data / "stems/valid").iterdir())[clip]
+        dry = torch.cat([read(folder / f"{name}.flac") for name in sources])[:, : seconds * 44100]
+        (room,) = rooms.load_rooms(real_data / "rwcp/E2A", rate)
+        responses = room.responses[list(room.conditions[0][: len(sources)]), :3]
+        heard = rooms.convolve(audio.resample(dry, 44100, rate), responses)
+        return 0.5 * heard / heard.sum(0).abs().max()
+
+    return cache(images)
+
+
+@pytest.fixture
+def ffmpeg(tmp_path):
+    """Makes a file in `tmp_path` from (channels, samples) at 16 kHz, with the ffmpeg program."""
+    if not shutil.which("ffmpeg"):
+        assert not os.environ.get("CI"), "CI must install ffmpeg"
+        pytest.skip("ffmpeg is not installed")
+
+    def convert(source, name, options=""):
+        if isinstance(source, torch.Tensor):
+            audio.write_wav(tmp_path / "source.wav", source, 16000)
+            source = tmp_path / "source.wav"
+        subprocess.run(["ffmpeg", "-v", "fatal", "-y", "-i", source, *options.split(), tmp_path / name], check=True)
+        return tmp_path / name
+
+    return convert
 
 
 @pytest.fixture(scope="session")

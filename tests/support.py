@@ -155,3 +155,23 @@ def in_a_room(sources=("vocals", "drums"), seconds=8, rate=8000, n_mics=2):
     """Images (sources, mics, samples) of synthesised instruments."""
     stems = audio.resample(torch.stack([band(7, seconds)[name] for name in sources]), 8000, rate)
     return rooms.convolve(stems, rooms.simulate_room(3, rate).responses[: len(sources), :n_mics])
+
+
+def with_chunks(path, **chunks):
+    """Puts chunks, such as bext, in front of a WAV file's own."""
+    body = b"".join(k.encode() + len(v).to_bytes(4, "little") + v + bytes(len(v) % 2) for k, v in chunks.items())
+    body = b"WAVE" + body + path.read_bytes()[12:]
+    path.write_bytes(b"RIFF" + len(body).to_bytes(4, "little") + body)
+    return path
+
+
+def track_list(*names):
+    """An iXML chunk."""
+    tracks = (
+        f"<TRACK><NAME>{name}</NAME><INTERLEAVE_INDEX>{n}</INTERLEAVE_INDEX></TRACK>" for n, name in enumerate(names, 1)
+    )
+    return f"<BWFXML><TRACK_LIST>{''.join(tracks)}</TRACK_LIST></BWFXML>".encode()
+
+
+def hiss(like, dbfs, seed=0):
+    return 10 ** (dbfs / 20) * noise(*like.shape, seed=seed, dtype=like.dtype)

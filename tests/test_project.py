@@ -24,6 +24,17 @@ def test_imports_run_one_way():
                     assert LAYERS.index(f"{node.module}.{alias.name}".split(".")[1]) <= layer, path
 
 
+def test_no_stage_imports_a_later_one():
+    stages = ["audio.reading", "recording", "separator.fitting", "separator.rendering", "audio.writing"]
+    for number, stage in enumerate(stages):
+        place = REPO / "lightning_posm" / stage.replace(".", "/")
+        for path in place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
+            for node in ast.walk(ast.parse(path.read_text())):
+                for alias in node.names if isinstance(node, ast.ImportFrom) else ():
+                    imported = f"{node.module}.{alias.name}".removeprefix("lightning_posm.")
+                    assert not imported.startswith((*stages[number + 1 :], "audio.write_")), (path, imported)
+
+
 def test_the_demo_needs_no_ffmpeg(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", "")
     printed = cli("demo", "--out", tmp_path)

@@ -26,6 +26,8 @@ class Libsndfile:
 
     def __init__(self, path: Path, name: Path) -> None:
         self._path, self._name = path, name
+        with _mapped(path) as data:
+            require(not parts.is_mp3(data), "an MP3, about which its decoder would print warnings")
         with self._open() as file:
             self.sample_rate, self.n_channels, self.n_samples = file.samplerate, file.channels, file.frames
             require(file.format not in MISREAD_BY_LIBSNDFILE and 0 < file.frames < 2**62, "of unknown length")
@@ -52,7 +54,7 @@ class PyAV:
         self._path, self._name = path, name
         # With no protocols, a playlist can't send the decoder to other files or to the network.
         self._options = {"protocol_whitelist": "none"}
-        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        with _mapped(path) as data:
             frames, self.n_breaks = parts.mp3_parts(data)
             self._parts = frames or parts.ogg_parts(data) or [range(len(data))]
         self._format = "mp3" if frames else None
@@ -101,10 +103,17 @@ class PyAV:
         with self._path.open("rb") as file:
             try:
                 options: dict[str, Any] = {"container_options": self._options, "metadata_errors": "ignore"}
-                with av.open(parts.Window(file, part), "r", self._format, **options) as container:
+                # Where it can seek, it looks for more chunks among the samples that a wrong size leaves out.
+                window = parts.Window(file, part, seekable="ignore_length" not in self._options)
+                with av.open(window, "r", self._format, **options) as container:
                     yield container, [s for s in container.streams.audio if s.codec_context and s.rate and s.channels]
             except (av.FFmpegError, OSError) as error:
                 raise _unreadable(self._name, error.strerror) from error
+
+
+def _mapped(path: Path) -> mmap.mmap:
+    with path.open("rb") as file:
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 def _unreadable(name: Path, reason: str | None) -> InputError:

@@ -17,12 +17,15 @@ _NOT_ZERO = re.compile(rb"[^\0]")
 Bytes = mmap.mmap | bytes
 
 
+def is_mp3(data: Bytes) -> bool:
+    return _starts_run(data, _past_tags(data, 0))
+
+
 def mp3_parts(data: Bytes) -> tuple[list[range], int]:
     """Each run of frames, and how often something other than a tag lies between two. Nothing if it isn't an MP3."""
-    position = _past_tags(data, 0)
-    if not _starts_run(data, position):
+    if not is_mp3(data):
         return [], 0
-    parts, n_breaks = [], 0
+    parts, n_breaks, position = [], 0, _past_tags(data, 0)
     while position < len(data):
         start = position
         while (size := _frame_size(data, position)) and position + size <= len(data):
@@ -53,14 +56,14 @@ def ogg_parts(data: Bytes) -> list[range]:
 class Window(io.RawIOBase):
     """A part of a file as a whole file, with no name for a decoder to go by."""
 
-    def __init__(self, file: IO[bytes], part: range) -> None:
-        self._file, self._part, self._position = file, part, 0
+    def __init__(self, file: IO[bytes], part: range, seekable: bool = True) -> None:
+        self._file, self._part, self._position, self._seekable = file, part, 0, seekable
 
     def readable(self) -> bool:
         return True
 
     def seekable(self) -> bool:
-        return True
+        return self._seekable
 
     def seek(self, offset: int, whence: int = 0) -> int:
         self._position = max(0, offset + (0, self._position, len(self._part))[whence])
@@ -83,9 +86,8 @@ def _frame_size(data: Bytes, position: int) -> int:
     kbits = MP3_KBITS[version == 3][head[2] >> 4]
     if version == 1 or rate_index == 3 or not kbits:
         return 0
-    return (144_000 if version == 3 else 72_000) * kbits // (MP3_RATES[rate_index] >> min(3 - version, 2)) + (
-        head[2] >> 1 & 1
-    )
+    rate, padding = MP3_RATES[rate_index] >> min(3 - version, 2), head[2] >> 1 & 1
+    return (144_000 if version == 3 else 72_000) * kbits // rate + padding
 
 
 def _starts_run(data: Bytes, position: int) -> bool:

@@ -18,6 +18,7 @@ DEAD = 3e-5  # a channel's to the loudest channel's
 DROP = 3e-3  # a channel's share of the sound at some moment, to its usual share
 EXACT = 1e-6  # what is left of a channel once scaled copies of others are taken away
 CODED = 0.05  # the same, if what is left is only noise
+FAINT = 1e-3  # the same, where a codec's rounding of each band's gain is a good part of what is left
 
 RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
 STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
@@ -31,11 +32,12 @@ class Channels:
         self.labels = labels
         intact = ~damaged if (~damaged[stats.sampled]).sum() >= FEWEST_FRAMES else torch.ones_like(damaged)
         self.power, self.sampled = stats.power * intact, stats.sampled[intact[stats.sampled]]
-        self.intact = intact
         spectra = stats.spectra[..., intact[stats.sampled]]
         self.spectra = spectra / (power(spectra).mean((1, 2), keepdim=True).sqrt() + 1e-30)
         samples = stats.samples[:, intact[stats.sampled]].flatten(1).double()
-        self.covariance = samples.cov(correction=0).reshape(len(labels), -1)
+        covariance = samples.cov(correction=0).reshape(len(labels), -1)
+        scale = covariance.diagonal().sqrt() + 1e-150
+        self.correlation = covariance / scale / scale[:, None]
 
     def silent(self, kept: list[int]) -> Faults:
         mean = self.power.mean(1)
@@ -92,8 +94,7 @@ class Channels:
 
     def most_distinct(self, kept: list[int], first: int, count: int) -> list[int]:
         """`first`, then each time the channel that those chosen explain least. On a line, that is the far end."""
-        scale = self.covariance.diagonal().sqrt() + 1e-300
-        chosen, left = [first], self.covariance / scale / scale[:, None]
+        chosen, left = [first], self.correlation
         while len(chosen) < min(count, len(kept)):
             left = left - left[chosen[-1]].outer(left[chosen[-1]]) / left[chosen[-1], chosen[-1]].clamp(min=1e-12)
             chosen.append(max(sorted(set(kept) - set(chosen)), key=lambda index: float(left[index, index])))
@@ -117,20 +118,13 @@ class Channels:
 
     def _parts(self, index: int, others: list[int], signed: bool) -> list[int]:
         """Those of `others` that have a part in the best sum for `index`."""
-        scale = self.covariance.diagonal().sqrt() + 1e-300
-        correlation = self.covariance / scale / scale[:, None]
         while len(others) > 1:
-            weights = torch.linalg.pinv(correlation[others][:, others], rtol=1e-8) @ correlation[others, index]
-            weights = weights.abs() if signed else weights
-            if weights.min() > 0.01:
-                return (
-                    others
-                    if correlation[others, index]
-                    @ torch.linalg.lstsq(correlation[others][:, others], correlation[others, index]).solution
-                    > 0.999
-                    else []
-                )
-            others = [each for n, each in enumerate(others) if n != int(weights.argmin())]
+            shared = self.correlation[others, index]
+            weights = torch.linalg.pinv(self.correlation[others][:, others], rtol=1e-8) @ shared
+            parts = weights.abs() if signed else weights
+            if parts.min() > 0.01:
+                return others if shared @ weights > 0.999 else []
+            others = [each for n, each in enumerate(others) if n != int(parts.argmin())]
         return others
 
     def _is_made_of(self, index: int, parts: list[int]) -> bool:
@@ -139,8 +133,7 @@ class Channels:
         What a microphone of its own leaves is not noise: in each bin, it follows the sound.
         """
         if len(parts) == 1:
-            (other,), c = parts, self.covariance
-            alike = c[index, other] ** 2 / (c[index, index] * c[other, other])
+            alike = self.correlation[index, parts[0]] ** 2
             if not 1 - CODED < alike <= 1 - EXACT:
                 return bool(alike > 1 - EXACT)
         target, basis = self._flattened([index, *parts]).split([1, len(parts)], 1)
@@ -149,7 +142,8 @@ class Channels:
         left = self.spectra[index] - made
         if power(left).mean() < EXACT:
             return True
-        is_noise = all(_coherence(left, self.spectra[each]) < RELATED for each in parts)
+        most = 5 * RELATED if power(left).mean() < FAINT else RELATED
+        is_noise = all(_coherence(left, self.spectra[each]) < most for each in parts)
         return len(self.sampled) >= FEWEST_FRAMES and is_noise and bool(power(left).mean() < CODED)
 
 

@@ -156,10 +156,8 @@ class Separator(nn.Module):
 
     def _device(self, recording: Recording) -> torch.device:
         """The networks' device, or without any the one that this module or its input was moved to."""
-        samples = [recording.samples] if isinstance(recording, Waveform) else []
-        return next(
-            chain(self.parameters(), self.core.buffers(), [each for each in samples if not each.is_cpu], [self._place])
-        ).device
+        given = [recording.samples] if isinstance(recording, Waveform) and not recording.samples.is_cpu else []
+        return next(chain(self.parameters(), self.core.buffers(), given, [self._place])).device
 
 
 def _check_tensor(waveform: Tensor, sample_rate: int) -> None:

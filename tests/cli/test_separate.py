@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from support import COMMAND, cli, in_a_room, read, refusal, relative_error, snr, spawn
+from support import COMMAND, cli, in_a_room, read, refusal, relative_error, snr, spawn, track_list, with_chunks
 
 from lightning_posm import Separator, audio, files
-from lightning_posm.data import rooms
 
 RATE = 32000
 SOURCES = ("vocals", "drums")
@@ -56,13 +55,8 @@ def stems_in(folder, names=SOURCES):
 
 
 @pytest.fixture(scope="module")
-def music(real_data):
-    """Images of 8 s of a validation clip in E2A."""
-    folder = real_data / "stems/valid/How To Kill A Conversation - Heart On My Thumb 075s"
-    stems = audio.resample(torch.cat([read(folder / f"{name}.flac") for name in SOURCES])[:, : 8 * 44100], 44100, RATE)
-    (room,) = rooms.load_rooms(real_data / "rwcp/E2A", RATE)
-    images = rooms.convolve(stems, room.responses[list(room.conditions[0][:2]), :2])
-    return 0.9 * images / images.sum(0).abs().max()
+def music(play):
+    return 1.8 * play(SOURCES, 8, RATE)[:, :2]
 
 
 @pytest.fixture(scope="module")
@@ -182,7 +176,8 @@ def test_hopeless_input_gets_its_cause_and_no_stems(mixture, tmp_path, write, ca
     ("arguments", "cause", "status"),
     [
         ([], "--sources", 1),
-        (["--sources=vocals,bass,drums"], "3 sources, but only 2 channels", 1),
+        (["--sources=vocals,bass,drums", "--method=ilrma"], "3 sources, but only 2 channels", 1),
+        ([*NAMED, "--format=mp3"], "--format", 2),
         ([*NAMED, "--channels=0,5"], "no channel 5", 1),
         ([*NAMED, "--channels=left"], "--channels", 2),
         ([*NAMED, "--ref-mic=2"], "reference microphone 2", 1),
@@ -271,3 +266,17 @@ def test_a_playlist_does_not_lead_to_other_files(mixture, tmp_path, monkeypatch)
     save(tmp_path / "private.wav", mixture, 8000)
     (tmp_path / "take.wav").write_text("ffconcat version 1.0\nfile private.wav\n")
     assert "not audio" in refusal("separate", "take.wav", *NAMED, "--out", "out")
+
+
+def test_a_recorders_track_names_and_timestamp_reach_the_stems(mixture, tmp_path, caplog):
+    bext = bytes(338) + (1234567).to_bytes(8, "little") + bytes(256)
+    path = with_chunks(save(tmp_path / "take.wav", mixture / 9, 8000), bext=bext, iXML=track_list("Lead Vox", "../Kit"))
+    cli("separate", path, "--format=wav24", "--out", tmp_path)
+    stems = [audio.AudioFile(each) for each in sorted((tmp_path / "take").iterdir())]
+    assert [(stem.path.name, stem.time_reference) for stem in stems] == [
+        ("kit.wav", 1234567),
+        ("lead vox.wav", 1234567),
+    ]
+    assert "track names" in caplog.text
+    with_chunks(save(path, mixture, 8000), iXML=track_list("Mix L", "Mix R"))
+    assert "--sources" in refusal("separate", path, "--out", tmp_path / "out")
