@@ -11,9 +11,8 @@ from torch import Tensor
 from lightning_posm.data.rooms import Room, convolve
 from lightning_posm.data.training_batches import TrainingBatches, unit_gain
 from lightning_posm.errors import require
-from lightning_posm.networks.names import OTHER, REST
+from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 
-PART_OF_OTHER = ("guitar", "piano")  # unless they are named
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
 

@@ -7,6 +7,7 @@ from lightning_posm.errors import require
 
 REST = "rest"  # whatever else is there
 OTHER = "other"  # the band without vocals, bass, drums and any guitar or piano that is named
+PART_OF_OTHER = ("guitar", "piano")  # unless they are named
 LONGEST = 100  # characters
 
 _WORDS = {

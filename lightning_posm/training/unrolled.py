@@ -9,12 +9,12 @@ from torch import Tensor
 
 from lightning_posm.bss import Instrument, Iteration, evidence, projection
 from lightning_posm.errors import require
-from lightning_posm.networks.names import REST
+from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training.gradients import steadied
 from lightning_posm.training.losses import compressed_error, in_best_order, negative_snr_in_a_band
 from lightning_posm.training.source_models import SourceModels
 
-ALONE_SHARE = 0.1  # of the mixtures also train the networks as plain Algorithm 1 calls them: each by itself
+ALONE_EVERY = 4  # steps, the network also learns as plain Algorithm 1 calls it: for one source by itself
 REST_AS_A_BAND = 0.7  # the share of mixtures with `rest` in which it counts as one source more
 
 
@@ -64,10 +64,8 @@ class UnrolledTraining(SourceModels):
                 if number % n_inner == 0:
                     loss, negative_snr = self._update_loss(iteration, references, sources)
                     losses.append(loss)
-        if rng.random() < ALONE_SHARE and isinstance(first := separator.networks[0], Instrument):
-            alone = first(x[:, self.separation.ref_mic].abs()).unsqueeze(1)
-            target = references[:, [name == sources[0] for name in sources]].sum(1, keepdim=True)
-            losses.append(compressed_error(alone, self._magnitude(target), self._magnitude(references)))
+        if self.global_step % ALONE_EVERY == 0 and isinstance(separator.networks[0], Instrument):
+            losses.append(self._loss_alone(iteration.stems().detach(), references, sources, rng))
         return torch.stack(losses).mean(), negative_snr
 
     def _update_loss(self, iteration: Iteration, references: Tensor, sources: Sequence[str]) -> tuple[Tensor, Tensor]:
@@ -82,6 +80,24 @@ class UnrolledTraining(SourceModels):
         target = self._magnitude(references)
         loss = compressed_error(iteration.estimate.deviation, target, target) + self.snr_weight * negative_snr.mean()
         return loss, negative_snr[-1].detach().mean()
+
+    def _loss_alone(
+        self, stems: Tensor, references: Tensor, sources: Sequence[str], rng: np.random.Generator
+    ) -> Tensor:
+        """Shown one stem, the network should find that stem's instrument in it, and none of one that isn't playing."""
+        n = rng.choice([n for n, name in enumerate(sources) if name != REST])
+        references = in_best_order(references, self.stft.inverse(stems, references.shape[-1]), sources)
+        heard, target = stems[:, [n]].abs(), self._magnitude(references[:, [n]])
+        if rng.random() < 0.2:
+            heard = stems.sum(1, keepdim=True).abs()
+            target = self._magnitude(references[:, [name == sources[n] for name in sources]].sum(1, keepdim=True))
+            return compressed_error(self.model.networks[sources[n]](heard), target, heard)
+        vague = PART_OF_OTHER if sources[n] == OTHER else [OTHER] if sources[n] in PART_OF_OTHER else []
+        absent = rng.permutation([name for name in self.sources if name not in (*sources, *vague, REST)])
+        targets = {sources[n]: target} | dict.fromkeys(absent[:1], 0 * target)
+        unit = heard + 0.01 * stems.abs().mean()
+        errors = [compressed_error(self.model.networks[name](heard), each, unit) for name, each in targets.items()]
+        return torch.stack(errors).mean()
 
     def _magnitude(self, waveforms: Tensor) -> Tensor:
         return evidence.power(self.stft(waveforms)).sqrt()

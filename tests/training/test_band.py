@@ -1,0 +1,50 @@
+"""The bundled model's recipe, through both spatial models."""
+
+import shutil
+
+import pytest
+import torch
+from support import REPO, SHORT, band, cli, in_a_room, logged, relative_error, table
+from torch.nn.utils import parameters_to_vector
+
+from lightning_posm import audio
+from lightning_posm.networks import storage
+from lightning_posm.training import losses
+
+NAMES = ["vocals", "bass", "drums", "guitar", "piano", "other", "rest"]
+SMALL = [*SHORT, "--model.network.width=2", "--model.full_rank.n_outer=2", "--data.groups=[[vocals,bass,drums]]"]
+
+
+@pytest.fixture(scope="module")
+def whole_bands(corpus, tmp_path_factory):
+    root = shutil.copytree(corpus, tmp_path_factory.mktemp("bands") / "corpus")
+    for seed, track in enumerate((root / "train").iterdir(), 20):
+        for name, samples in zip(NAMES[3:], band(seed, 4).values(), strict=False):
+            audio.write_wav(track / f"{name}.wav", samples, 8000)
+    return root
+
+
+def test_one_network_trains_and_its_export_scores_what_validation_did(whole_bands, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    configs = [f"--config={REPO}/configs/band_{stage}.yaml" for stage in (1, 2)]
+    cli("fit", configs[0], *SMALL, "--data.root", whole_bands)
+    cli("export", "runs/band_1/checkpoints/last.ckpt", "--out", "runs/band_1/export")
+    cli("fit", *configs, *SMALL, "--data.root", whole_bands, "--data.batches_per_epoch=5", "--data.excerpt_seconds=30")
+    cli("export", "runs/band_2/checkpoints/last.ckpt", "--out", "model")
+
+    first, second = (storage.load_model(tmp_path / path) for path in ("runs/band_1/export", "model"))
+    assert (len(list((tmp_path / "model").iterdir())), sorted(second.networks)) == (1, sorted(NAMES))
+    before, after = (parameters_to_vector(model.networks["bass"].parameters()) for model in (first, second))
+    assert 0 < relative_error(after, before) < 0.05
+
+    options = ["--split=valid", "--sources=vocals,bass,drums", "--mics=2", "--methods=default", "--out=results"]
+    cli("evaluate", "--data", whole_bands, "--model=model", *options)
+    scored = float(table(tmp_path / "results/summary.csv")[0]["sdri"])
+    assert [scored] == pytest.approx(logged(tmp_path / "runs/band_2", "val/sdri"), abs=0.05)
+
+
+def test_twins_are_scored_in_their_best_order_and_others_in_their_own():
+    references = in_a_room(("vocals", "bass", "drums"))[None, :, 0]
+    estimates = references[:, [1, 2, 0]]
+    assert torch.equal(losses.in_best_order(references, estimates, ["a", "b", "c"]), references)
+    assert torch.equal(losses.in_best_order(references, estimates, ["a", "a", "c"]), references[:, [1, 0, 2]])
