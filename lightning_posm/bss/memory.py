@@ -1,4 +1,4 @@
-"""Making full-size temporaries cheap on Linux."""
+"""Making full-size temporaries cheap on Linux, for a process that is ours: only the command line calls this."""
 
 from functools import cache
 

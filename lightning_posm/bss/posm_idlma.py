@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss import full_rank, nmf, projection, source_model, spatial
+from lightning_posm.bss.fused import Fused
 from lightning_posm.bss.iteration import Iteration
 from lightning_posm.bss.joint import Heard
-from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.bss.nmf import NMF
 from lightning_posm.bss.projection import update_with_nmf
 from lightning_posm.bss.settings import Settings
@@ -54,7 +54,6 @@ class PoSMIDLMA(nn.Module):
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
         self.settings = Settings(alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, **extensions)
         self.stft = stft
-        keep_freed_memory()
 
     def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
         """Complex (..., mics, bins, frames) -> stems (..., sources, bins, frames) that sum to `ref_mic`.
@@ -71,7 +70,7 @@ class PoSMIDLMA(nn.Module):
         covariances: Tensor | None = None,
     ) -> Iteration:
         """The last item of `iterate`."""
-        return deque(self.iterate(spectrogram, basis, activation, covariances), maxlen=1).pop()
+        return deque(self.iterate(spectrogram, basis, activation, covariances, every=False), maxlen=1).pop()
 
     def iterate(
         self,
@@ -79,8 +78,9 @@ class PoSMIDLMA(nn.Module):
         basis: Tensor | None = None,
         activation: Tensor | None = None,
         covariances: Tensor | None = None,
+        every: bool = True,
     ) -> Iterator[Iteration]:
-        """Run Algorithm 1, and yield each of its n_outer * n_inner iterations.
+        """Run Algorithm 1, and yield `every` iteration, or else only the last of each network update, which is quicker.
 
         The full-rank model can start from the `covariances` of an earlier `Iteration`.
         """
@@ -92,7 +92,7 @@ class PoSMIDLMA(nn.Module):
         if self._model is full_rank:
             given = None if covariances is None else covariances.reshape(-1, *covariances.shape[-4:])
             state = State(full_rank.start(mixture, n_sources, given))
-        random_start = self._nmf_start(mixture, batch_shape, basis, activation)
+        random_start, kernel = self._nmf_start(mixture, batch_shape, basis, activation), Fused(mixture, settings)
 
         for outer in range(settings.n_outer):
             if settings.backprop_outer and 0 < outer <= settings.n_outer - settings.backprop_outer:
@@ -111,7 +111,7 @@ class PoSMIDLMA(nn.Module):
                 weight = settings.network_weight / (settings.alpha or 1.0)
                 model = nmf.imitate(model, torch.where(precision > 0, precision / weight, 1.0).reciprocal())
             known = batch_shape, n_sources, settings.ref_mic, guide, estimate, heard.stems if heard and outer else None
-            for state in self._inner_iterations(mixture, State(state.demixer, model, precision), outer):  # noqa: B020
+            for state in self._inner_iterations(kernel, State(state.demixer, model, precision), outer, every):  # noqa: B020
                 yield Iteration(mixture, state, *known, self._model)
 
     def post_filter(self, stems: Tensor, images: Tensor | None = None, spectrogram: Tensor | None = None) -> Tensor:
@@ -134,15 +134,23 @@ class PoSMIDLMA(nn.Module):
     def _model(self) -> SpatialModel:
         return full_rank if self.settings.spatial == "full_rank" else projection
 
-    def _inner_iterations(self, mixture: spatial.Mixture, state: State, outer: int) -> Iterator[State]:
-        settings = self.settings
-        n_free = max(0, settings.n_inner - (settings.backprop_inner or settings.n_inner))
-        for free in islice(self._model.iterate(mixture, state.detach(), settings, outer == 0), n_free):
+    def _inner_iterations(self, kernel: Fused, state: State, outer: int, every: bool) -> Iterator[State]:
+        n_inner = self.settings.n_inner
+        n_free = max(0, n_inner - (self.settings.backprop_inner or n_inner))
+        for free in self._run(kernel, state.detach(), n_free, outer == 0, every):
             state = free._replace(network_precision=state.network_precision)
-            yield state
-        yield from islice(
-            self._model.iterate(mixture, state, settings, outer == n_free == 0), settings.n_inner - n_free
-        )
+            if every:
+                yield state
+        yield from self._run(kernel, state, n_inner - n_free, outer == n_free == 0, every)
+
+    def _run(self, kernel: Fused, state: State, count: int, at_start: bool, every: bool) -> Iterator[State]:
+        """`count` inner iterations, by the fused kernel where it can serve."""
+        if count and kernel.takes(state):
+            for step in range(count if every else 1):
+                yield (state := kernel.run(state, 1 if every else count, at_start and not step))
+        elif count:
+            states = self._model.iterate(kernel.mixture, state, self.settings, at_start)
+            yield from islice(states, 0 if every else count - 1, count)
 
     def _consistent(self, stems: Tensor) -> Tensor:
         if not self.settings.consistency:

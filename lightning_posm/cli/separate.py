@@ -14,6 +14,7 @@ import torch
 
 from lightning_posm import audio, files
 from lightning_posm.audio.writing import FORMATS
+from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.errors import InputError, require
 from lightning_posm.networks import names, storage
 from lightning_posm.progress import progress_bar
@@ -25,6 +26,7 @@ SAY_WHAT_PLAYS = "Say what plays, such as --sources vocals,bass, or use --method
 
 
 def main(options: Namespace) -> int:
+    keep_freed_memory()
     separator_for = cache(partial(_separator, options, _device(options.device)))
     if options.sources or options.method == "ilrma":
         separator_for(tuple(options.sources or ()))  # a wrong name is one error, not one for each file

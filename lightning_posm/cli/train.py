@@ -12,6 +12,7 @@ from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
+from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.cli.configs import expand_home, with_plain_configs
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.errors import InputError
@@ -36,6 +37,7 @@ _PARSER_DETAIL = (
 
 
 def main(args: list[str]) -> None:
+    keep_freed_memory()
     warnings.filterwarnings("ignore", category=DeprecationWarning)  # of LightningCLI's calls to jsonargparse
     for message in _NOISE:
         warnings.filterwarnings("ignore", message)

@@ -58,12 +58,11 @@ class UnrolledTraining(SourceModels):
         changes |= {"n_inner": 1} if n_outer == 1 and not self.snr_weight else {}
         rest_is_a_band = REST in sources and rng.random() < REST_AS_A_BAND
         separator = self.separator(sources, x.shape[1] - rest_is_a_band, **changes)
-        n_inner, losses = separator.settings.n_inner, []
+        losses = []
         with steadied(self.networks if self.snr_weight else (), self.loss_scale):
-            for number, iteration in enumerate(separator.iterate(x), 1):
-                if number % n_inner == 0:
-                    loss, negative_snr = self._update_loss(iteration, references, sources)
-                    losses.append(loss)
+            for iteration in separator.iterate(x, every=False):
+                loss, negative_snr = self._update_loss(iteration, references, sources)
+                losses.append(loss)
         if self.global_step % ALONE_EVERY == 0 and isinstance(separator.networks[0], Instrument):
             losses.append(self._loss_alone(iteration.stems().detach(), references, sources, rng))
         return torch.stack(losses).mean(), negative_snr

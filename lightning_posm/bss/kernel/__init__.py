@@ -1,0 +1,17 @@
+"""The fused kernel's C source, and the names of the libraries that installing builds from it.
+
+The build hook reads this file too, so it imports only the standard library.
+"""
+
+import hashlib
+from pathlib import Path
+
+FOLDER = Path(__file__).parent
+# Floats in a vector, and the compiler's flags for it. The first is for any processor, and the others for x86.
+VARIANTS = {4: [], 8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
+
+
+def library(lanes: int) -> Path:
+    """The name holds a digest of the source, so that a library that a checkout has outgrown isn't loaded."""
+    source = b"".join(path.read_bytes() for path in sorted(FOLDER.glob("*.[ch]")))
+    return FOLDER / f"kernel-{lanes}-{hashlib.sha256(source).hexdigest()[:8]}.so"

@@ -1,0 +1,61 @@
+/* What fused.py hands over, and the vectors that everything is made of.
+ *
+ * A vector holds neighbouring bins, and a block of bins is two vectors wide. Every array has the block's bins as its
+ * last axis, so sums over frames, bases or microphones never cross a vector.
+ */
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#define BLOCK (2 * LANES)
+#define TILE 20 /* frames are padded to a multiple of this */
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(index, count) for (ptrdiff_t index = 0; index < (count); index++)
+
+typedef float vec __attribute__((vector_size(4 * LANES), may_alias));
+typedef int32_t mask __attribute__((vector_size(4 * LANES)));
+typedef float narrow __attribute__((vector_size(4 * BLOCK), aligned(4 * LANES), may_alias));
+typedef double wide __attribute__((vector_size(8 * BLOCK), aligned(4 * LANES), may_alias));
+typedef struct { wide re, im; } complex_wide;
+
+/* One item of a batch. Shapes leave out the first axis, blocks, and the last, BLOCK. */
+typedef struct {
+    int64_t n_bins, n_frames, padded_frames, n_sources, n_mics, n_bases, padded_bases;
+    int64_t is_full_rank, n_iterations, n_unscaled, n_threads; /* the first n_unscaled fit the NMF to W x */
+    double floor, lowest, highest, nmf_tiny;                   /* the guards of nmf.py */
+    double load, tiny, sum_load, covariance_load, damping;     /* those of the spatial model */
+    const vec *mixture;             /* x x^H (mics^2, frames); at full rank x (2 mics, real and imaginary, frames) */
+    const vec *network;             /* beta / R_dnn (sources, frames), or NULL */
+    const float *in_use;            /* (sources) alone. With no bases there is no NMF */
+    vec *basis;                     /* T (sources, bases) */
+    float *activation;              /* V (sources, frames, padded bases) alone */
+    complex_wide *demixing, *mixing; /* W and its inverse (mics, mics) */
+    const complex_wide *colouring;  /* its row for the reference microphone (mics) */
+    wide *covariances;              /* G (sources, 4) */
+    float *scratch;                 /* `scratch_size` floats for each thread */
+} Job;
+
+/* One block's part of those arrays, and its thread's scratch. A row is the vectors of all frames. */
+typedef struct {
+    ptrdiff_t index, n_bins, row;
+    const vec *mixture, *network;
+    vec *basis;
+    vec *precision, *total, *power, *variance; /* (sources, frames): 1 / R, 1 / r or r, and the NMF's P and r */
+    vec *posterior;                            /* (8, frames) */
+    float *sums;                               /* for V: (sources, 2, frames, padded bases), over the thread's blocks */
+} Block;
+
+INLINE vec at_least(vec values, float least) {
+    vec limit = least - (vec){0};
+    mask is_below = values < limit;
+    return (vec)((is_below & (mask)limit) | (~is_below & (mask)values));
+}
+
+INLINE wide widened(const vec *pair) { return __builtin_convertvector(*(const narrow *)pair, wide); }
+
+INLINE void store_narrowed(vec *pair, wide values) { *(narrow *)pair = __builtin_convertvector(values, narrow); }
+
+INLINE wide root(wide values) {
+    EACH(lane, BLOCK) values[lane] = __builtin_sqrt(values[lane]);
+    return values;
+}

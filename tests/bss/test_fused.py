@@ -1,0 +1,134 @@
+"""The C kernel against the torch code that defines it."""
+
+import os
+import shutil
+import sys
+import zipfile
+from collections import Counter
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import REPO, Gain, noise, relative_error, spawn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from lightning_posm import PoSMIDLMA
+from lightning_posm.bss import Instrument, fused, kernel
+from lightning_posm.networks import BandNetwork
+
+layouts = st.one_of(
+    st.integers(2, 8).map(lambda n: ("ip", n, n)),
+    st.sampled_from([("ip", 2, 3), ("ip", 3, 5)]),
+    st.integers(2, 8).map(lambda n: ("full_rank", n, 2)),
+)
+
+
+@pytest.fixture(scope="module")
+def kernels():
+    """Each one that this processor can run."""
+    if not fused.load():
+        assert not os.environ.get("CI"), "CI must build the kernel"
+        pytest.skip("the kernel was not built")
+    return [fused.Kernel.open(lanes) for lanes in kernel.VARIANTS if lanes <= fused.load().lanes]
+
+
+@settings(max_examples=60)
+@given(st.data(), layouts, st.sampled_from([0, 1e-3, 0.5, 1]), st.integers(1, 70), st.integers(1, 33))
+def test_the_kernel_does_what_the_torch_code_does(kernels, data, layout, alpha, n_bins, n_bases):
+    (spatial, n_sources, n_mics), seed = layout, data.draw(st.integers(0, 999))
+    x = noise(2, n_mics, n_bins, data.draw(st.integers(8 * n_mics, 90)), seed=seed, dtype=torch.complex64)
+    networks = [Gain(gain) for gain in noise(n_sources, *x.shape[-2:], seed=seed + 1, dtype=torch.float32).sigmoid()]
+    networks[0] = data.draw(st.sampled_from([networks[0], None]))
+    unscaled = n_mics > n_sources or data.draw(st.booleans())
+    separate = PoSMIDLMA(networks, alpha, n_bases, 2, 3, spatial=spatial, unscaled_nmf=unscaled, ref_mic=seed % 2)
+
+    chosen, n_threads = data.draw(st.sampled_from(kernels)), torch.get_num_threads()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fused, "load", lambda: None)
+        expected = separate.fit(x)
+        patch.setattr(fused, "load", lambda: chosen)
+        patch.setattr(expected.model, "iterate", None)
+        torch.set_num_threads(1 + seed % 3)
+        try:
+            results = separate.fit(x), list(separate.iterate(x))[-1]
+        finally:
+            torch.set_num_threads(n_threads)
+    for result in results:
+        assert relative_error(result.stems(), expected.stems()) < 2e-3
+        assert relative_error(result.variances()["product"], expected.variances()["product"]) < 2e-3
+
+
+@pytest.mark.parametrize("spatial", ["ip", "full_rank"])
+@pytest.mark.parametrize("fault", ["silence", "gap", "twins", "dead"])
+def test_degenerate_input_gives_finite_stems(kernels, spatial, fault):
+    x = noise(2, 19, 24, dtype=torch.complex64)
+    x[{"silence": slice(None), "gap": (..., slice(4, 20))}.get(fault, 1)] = x[0] if fault == "twins" else 0
+    assert PoSMIDLMA([Gain(0.5), None], spatial=spatial)(x).isfinite().all()
+
+
+def test_every_kind_of_gradient_goes_through_torch(kernels):
+    x, separate = noise(2, 9, 24, dtype=torch.complex64), PoSMIDLMA([None, None], n_outer=1, n_inner=2)
+
+    def loudness(gain):
+        return separate(x * torch.stack([gain, gain**2]).view(2, 1, 1))[0].real.square().sum()
+
+    gain = torch.tensor(0.7, requires_grad=True)
+    (backward,) = torch.autograd.grad(loudness(gain), gain)
+    assert torch.func.jvp(loudness, (gain.detach(),), (torch.tensor(1.0),))[1].item() == pytest.approx(
+        backward.item(), rel=1e-3
+    )
+
+
+def test_without_a_compiler_it_installs_and_says_that_it_is_slower(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(REPO / "lightning_posm", source / "lightning_posm", ignore=shutil.ignore_patterns("*.so"))
+    for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
+        shutil.copy(REPO / name, source)
+    spawn("build", "-t", "wheel", command=[sys.executable, "-m", "hatchling"], cwd=source, CC="no-such-compiler")
+    zipfile.ZipFile(next(source.glob("dist/*-any.whl"))).extractall(tmp_path / "site")
+    script = "import torch, lightning_posm as p; print(p.PoSMIDLMA([None] * 2)(torch.randn(2, 9, 9) + 0j).shape)"
+    printed = spawn(script, command=[sys.executable, "-c"], cwd=tmp_path / "site")
+    assert (printed.count("C compiler"), "[2, 9, 9]" in printed) == (1, True)
+
+
+class Waits(TorchDispatchMode):
+    """Counts the operations for which a host would wait for its GPU, or copy to it."""
+
+    NAMES = "_local_scalar_dense nonzero masked_select _linalg_check_errors equal is_nonzero _unique2 lift_fresh"
+
+    def __init__(self):
+        super().__init__()
+        self.seen = Counter()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        if (
+            function.overloadpacket.__name__ in self.NAMES.split()
+            or ("device" in (kwargs or {})
+            and "copy" in str(function))
+        ):
+            self.seen[function] += 1
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(("spatial", "n_mics"), [("ip", 3), ("ip", 4), ("full_rank", 2), ("full_rank", 3)])
+def test_the_loop_never_waits_for_its_device(spatial, n_mics, monkeypatch):
+    monkeypatch.setattr(fused, "load", lambda: None)
+    network = BandNetwork(["vocals", "bass"], 33, 2)
+    parts = [Instrument(network, "vocals"), Instrument(network, "bass"), None]
+    options = {"context": True, "consistency": True, "wiener_refit": True, "spatial": spatial}
+    iterations = PoSMIDLMA(parts, n_outer=3, n_inner=2, **options).iterate(noise(n_mics, 33, 12, dtype=torch.complex64))
+    next(iterations)
+    with Waits() as waits:
+        *_, last = iterations
+        assert not waits.seen
+        float(last.cost().detach())
+        assert waits.seen  # so the count can tell
+
+
+def test_separating_leaves_the_allocator_alone(monkeypatch):
+    script = (
+        "import torch, lightning_posm as p; from lightning_posm.bss import memory; "
+        "p.Separator.blind()(torch.randn(2, 16000), 8000); print('calls', memory.keep_freed_memory.cache_info().misses)"
+    )
+    assert "calls 0" in spawn(script, command=[sys.executable, "-c"])
