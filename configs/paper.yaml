@@ -27,6 +27,7 @@ model:
       n_inner: 10
       epsilon: 0.1
       relative_floor: true  # ours
+      unscaled_nmf: true  # as the paper's derivation has it: see docs/method.md
 data:
   batch_size: 128
   segment_seconds: 3.584  # the middle frame, three either side at stride 2, and their windows

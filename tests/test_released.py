@@ -75,7 +75,7 @@ def test_its_run_resumes_from_its_config_with_a_new_best(made, tmp_path):
 
 def test_its_results_make_their_report_and_take_rows_of_their_own_networks_only(made, released, corpus, tmp_path):
     out = shutil.copytree(made / "results", tmp_path / "results")
-    rows = table(out / "results.csv")
+    rows = [row | {"seed": "0"} for row in table(out / "results.csv")]
     for name in ("report.html", "results.csv"):
         (out / name).unlink()
     command = ["evaluate", "--data", corpus, "--sources=vocals,bass", "--split=valid", "--out", out]

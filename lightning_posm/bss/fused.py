@@ -69,6 +69,8 @@ class Fused:
     def takes(self, state: State) -> bool:
         if torch.compiler.is_compiling() or torch.jit.is_tracing() or self.settings.compiled:
             return False
+        if self.settings.nu or self.settings.pairwise:
+            return False
         tensors = [self.mixture.outer, state.network_precision, *state.demixer, *(state.nmf or ())]
         if self.mixture.outer.dtype != torch.float32 or not all(
             _is_plain(each) for each in tensors if each is not None

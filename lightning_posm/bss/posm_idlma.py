@@ -53,6 +53,7 @@ class PoSMIDLMA(nn.Module):
         require(len(networks) >= 2, f"Separation needs 2 or more sources, not {len(networks)}.")
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
         self.settings = Settings(alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, **extensions)
+        require(not (self.settings.iva and any(self._uses_network())), "iva is blind: give None for every network.")
         self.stft = stft
 
     def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
@@ -104,6 +105,8 @@ class PoSMIDLMA(nn.Module):
                 if settings.wiener_refit and 0 < outer == settings.n_outer - 1:
                     guide = self._consistent(estimate.filter(heard.stems, settings.wiener_leak))
                 precision = self._network_precision(mixture, estimate.deviation if guide is None else guide.abs())
+            if settings.iva:
+                precision = projection.laplace_precision(mixture, state.demixer, n_sources)
             if self._model is full_rank:
                 state = full_rank.normalise(mixture, state, settings.ref_mic)
             model = self._nmf(state.nmf or random_start, outer)
@@ -201,7 +204,7 @@ class PoSMIDLMA(nn.Module):
         """The NMF for this network update, or None if no source uses it."""
         beside_network = self.settings.alpha > 0 and outer >= self.settings.nmf_warmup
         in_use = [beside_network or not used for used in self._uses_network()]
-        if not any(in_use):
+        if self.settings.iva or not any(in_use):
             return None
         return nmf.build(factors[0], factors[1], None if all(in_use) else _per_source(in_use, factors[0]))
 

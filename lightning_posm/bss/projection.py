@@ -15,37 +15,55 @@ from lightning_posm.bss.state import State
 DIFFUSE_SHARE = 0.03  # of a source's power, where its rank-one covariance starts a full-rank one
 
 
-def update_with_nmf(mixture: Mixture, state: State, filters: Tensor) -> State:
+def update_with_nmf(
+    mixture: Mixture, state: State, filters: Tensor, nu: float | None = None, pairwise: bool = False
+) -> State:
     """One inner iteration of Algorithm 1: T, then V, then W. The NMF is fitted to the outputs of `filters`."""
-    assert state.nmf is not None
     power = spatial.output_power(mixture, filters)
-    model = nmf.update_basis(state.nmf, power, state.network_precision)
-    model = nmf.update_activation(model, power, state.network_precision)
-    precision = source_model.product_precision(model.precision, state.network_precision)
-    demixer = spatial.iterative_projection(state.demixer, spatial.inverse_covariances(mixture, precision))
-    return State(demixer, model, state.network_precision)
+    for update in (nmf.update_basis, nmf.update_activation) if state.nmf else ():
+        assert state.nmf is not None
+        state = state._replace(nmf=update(state.nmf, _tempered(power, state, nu), state.network_precision))
+    precision = state.precision() if nu is None else source_model.student_precision(state.precision(), power, nu)
+    return state._replace(demixer=_sweep(pairwise)(state.demixer, spatial.inverse_covariances(mixture, precision)))
+
+
+def _tempered(power: Tensor, state: State, nu: float | None) -> Tensor:
+    """The power that gives Student's t updates of T and V through the Gaussian ones."""
+    return power if nu is None else power * (nu + 2) / (nu + 2 * power * state.precision())
+
+
+def _sweep(pairwise: bool) -> Callable[[spatial.Demixer, Tensor], spatial.Demixer]:
+    return spatial.pairwise_projection if pairwise else spatial.iterative_projection
 
 
 @cache
-def _compiled_update() -> Callable[[Mixture, State, Tensor], State]:
+def _compiled_update() -> Callable[..., State]:
     return torch.compile(update_with_nmf, fullgraph=True)
 
 
 def iterate(mixture: Mixture, state: State, settings: Settings, at_start: bool) -> Iterator[State]:
-    if state.nmf is None:  # IDLMA: r, and so U, stays as it is until the next network update
+    if state.nmf is None and settings.nu is None:  # IDLMA: r, and so U, stays as it is until the next network update
         inverse_covariance = spatial.inverse_covariances(mixture, state.precision())
         while True:
-            state = state._replace(demixer=spatial.iterative_projection(state.demixer, inverse_covariance))
+            state = state._replace(demixer=_sweep(settings.pairwise)(state.demixer, inverse_covariance))
             yield state
     compiled = settings.compiled and not products_are_rounded(mixture.white.device.type)
     update, n_sources = _compiled_update() if compiled else update_with_nmf, _n_sources(state)
     while True:
-        if settings.unscaled_nmf or at_start:  # at the start, Y = X
+        if (settings.unscaled_nmf and state.nmf) or at_start:  # at the start, Y = X
             filters = state.demixer.demixing[:, :n_sources]
         else:
             filters = spatial.project_back(mixture, state.demixer, n_sources, settings.ref_mic)
-        state, at_start = update(mixture, state, filters), False
+        state, at_start = update(mixture, state, filters, settings.nu, settings.pairwise), False
         yield state
+
+
+def laplace_precision(mixture: Mixture, demixer: spatial.Demixer, n_sources: int) -> Tensor:
+    """AuxIVA's source model for the outputs W x, in units of each bin's power."""
+    share = (mixture.power / mixture.power.mean(2, keepdim=True)).to(mixture.outer.dtype)
+    return share * source_model.laplace_precision(
+        share * spatial.output_power(mixture, demixer.demixing[:, :n_sources])
+    )
 
 
 def stems(mixture: Mixture, state: State, mic: int) -> Tensor:

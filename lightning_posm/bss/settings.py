@@ -6,6 +6,8 @@ from typing import Literal
 
 from lightning_posm.errors import require
 
+ONLY_FOR_IP = ("nu", "pairwise", "iva")
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -35,6 +37,10 @@ class Settings:
         spatial: "ip", the paper's demixing matrices, or "full_rank", which also takes more sources than microphones.
         floor_by_bin: Add `epsilon` times each bin's own mean to the networks' variance, in place of the floor.
         backprop_inner: Let gradients through only this many of the last iterations after each network update.
+        nu: Model the sources by Student's t with so many degrees of freedom, as t-IDLMA and t-ILRMA do.
+        pairwise: Update two rows of W at once (IP2).
+        iva: Give every source the spherical Laplace model, renewed in place of a network update. With `n_inner=1`
+            that is AuxIVA.
     """
 
     alpha: float = 0.5
@@ -58,6 +64,9 @@ class Settings:
     spatial: Literal["ip", "full_rank"] = "ip"
     floor_by_bin: bool = False
     backprop_inner: int | None = None
+    nu: float | None = None
+    pairwise: bool = False
+    iva: bool = False
 
     def __post_init__(self) -> None:
         for name in ("alpha", "beta", "post_filter", "wiener_leak"):
@@ -70,6 +79,9 @@ class Settings:
             require(value is None or value >= lowest, f"{name} must be {lowest} or more, not {value}.")
         require(self.spatial in ("ip", "full_rank"), f"spatial must be ip or full_rank, not {self.spatial!r}.")
         require(0 < self.epsilon < math.inf, f"epsilon must be above 0, not {self.epsilon}.")
+        require(self.nu is None or 0 < self.nu < math.inf, f"nu must be above 0, not {self.nu}.")
+        for name in ONLY_FOR_IP:
+            require(self.spatial == "ip" or not getattr(self, name), f'{name} needs spatial="ip".')
         require(self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight.")
 
     @property

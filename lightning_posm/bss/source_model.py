@@ -49,6 +49,17 @@ def product_precision(nmf_precision: Tensor | None, network_precision: Tensor | 
     return sum(terms[1:], terms[0])
 
 
+def student_precision(precision: Tensor, power: Tensor, nu: float) -> Tensor:
+    """1 / (nu / (nu + 2) r + 2 / (nu + 2) P): what takes the place of 1 / r for Student's t."""
+    return (nu + 2) * precision / (nu + 2 * power * precision)
+
+
+def laplace_precision(power: Tensor) -> Tensor:
+    """AuxIVA's 1 / r = 1 / ||y_j||, with one norm over all bins of P (..., bins, frames)."""
+    energy = power.sum(-2, keepdim=True)
+    return (energy + SMALLEST_SHARE**2 * energy.mean(-1, keepdim=True) + TINY).rsqrt()
+
+
 def wiener_filter(stems: Tensor, deviation: Tensor, leak: float) -> Tensor:
     """Give back what leaked between stems. All are (..., sources, bins, frames), and the sum is kept.
 

@@ -92,6 +92,40 @@ def iterative_projection(demixer: Demixer, inverse_covariance: Tensor) -> Demixe
     return Demixer(torch.stack(rows, 1), A)
 
 
+def pairwise_projection(demixer: Demixer, inverse_covariance: Tensor) -> Demixer:
+    """One sweep of IP2, over the pairs (0, 1), (1, 2) and so on round to 0.
+
+    With B = (a_m a_n) and G = B^H U^-1 B, w = U^-1 B h, where h_m and h_n are the generalised eigenvectors of G_m and
+    G_n for the larger and the smaller eigenvalue.
+    """
+    W, A = (matrices.movedim(-1, 1) for matrices in demixer)
+    rows, size = list(W.unbind(2)), W.shape[-1]
+    inverses = list(inverse_covariance.movedim(-1, 2).unbind(1))
+    inverses += [torch.eye(size, dtype=W.dtype, device=W.device)] * (size - len(inverses))
+    for m in range(size if size > 2 else 1):
+        pair = m, (m + 1) % size
+        B = torch.stack([A[..., n] for n in pair], -1)
+        spans = [inverses[n] @ B for n in pair]
+        grams = [B.mH @ span for span in spans]
+        for n, span, gram, h in zip(pair, spans, grams, _generalised_eigenvectors(*grams), strict=True):
+            rows[n] = (span @ h * (h.mH @ gram @ h).real.rsqrt())[..., 0].conj_physical()
+        W = torch.stack(rows, 2)
+        A = torch.linalg.inv_ex(W).inverse
+    return Demixer(W.movedim(1, -1), A.movedim(1, -1))
+
+
+def _generalised_eigenvectors(first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+    """h (..., 2, 1) with first h = lambda second h, the larger lambda first. Where the two tie, they stay finite."""
+    eye = torch.eye(2, dtype=first.dtype, device=first.device)
+    root = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(second).L, eye, upper=False)
+    a, c, _, b = (root @ first @ root.mH).flatten(-2).unbind(-1)
+    half = (a - b).real / 2
+    radius = (half.square() + (c * c.conj()).real + TINY * (a + b).real.square()).sqrt()
+    reach = (half.abs() + radius).to(c.dtype)
+    top, bottom = torch.where(half >= 0, reach, c), torch.where(half >= 0, c.conj(), reach)
+    return (root.mH @ torch.stack([top, -bottom.conj(), bottom, top.conj()], -1).unflatten(-1, (2, 2))).split(1, -1)
+
+
 def project_back(mixture: Mixture, demixer: Demixer, n_sources: int, mic: int) -> Tensor:
     """diag(d) W with d = (W^T)^-1 e_mic: filters (batch, sources, mics, bins) whose outputs sum to `mic`.
 

@@ -19,7 +19,7 @@ def main(options: Namespace) -> None:
     mixtures = experiment.load_mixtures(
         options.data, options.rirs, options.split, sources, groups, model.info.sample_rate, options.mics
     )
-    summary = experiment.run(mixtures, model, methods, options.out, options.overwrite).summary()
+    summary = experiment.run(mixtures, model, methods, options.out, options.overwrite, options.seeds).summary()
 
     means = {(cell["label"], cell["pair"]): cell["sdri"] for cell in summary}
     labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*means, strict=True))

@@ -64,9 +64,11 @@ def build_parser() -> argparse.ArgumentParser:
         "--methods",
         type=_names,
         default=["paper", "default"],
-        help="of paper (ilrma, idlma and posm), default, default-idlma, blind, ablation (default: paper,default)",
+        help="of paper (ilrma, idlma and posm), posm-listing, related (Student's t, AuxIVA and IP2), default, "
+        "default-idlma, blind, ablation (default: paper,default)",
     )
     evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")
+    evaluate.add_argument("--seeds", type=int, default=1, metavar="N", help="random starts of the NMF (default: 1)")
 
     for name, summary in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=summary)

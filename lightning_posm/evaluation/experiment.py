@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,10 @@ from lightning_posm import files
 from lightning_posm.data import cache, corpus
 from lightning_posm.data.mixtures import FixedMixtures, KnownMixture, check_sources, default_groups, scoring_rooms
 from lightning_posm.errors import require
-from lightning_posm.evaluation import metrics, report
+from lightning_posm.evaluation import metrics, paired, report
 from lightning_posm.evaluation.curves import improvement_by_iteration, in_order
 from lightning_posm.evaluation.known import separate_known
-from lightning_posm.evaluation.methods import Method
+from lightning_posm.evaluation.methods import SWEPT, Method
 from lightning_posm.evaluation.results import ALL, FILE, Results, write_csv
 from lightning_posm.networks.storage import BUNDLED, Model, load_model
 from lightning_posm.progress import track_progress
@@ -26,6 +27,7 @@ from lightning_posm.progress import track_progress
 log = logging.getLogger(__name__)
 
 CURVE_STEP = 5
+TABLES = ("results.csv", "summary.csv", "differences.csv")
 
 
 def load_mixtures(
@@ -50,23 +52,29 @@ def load_mixtures(
 
 @torch.no_grad()
 def run(
-    mixtures: FixedMixtures, model: Model, methods: Sequence[Method], out: Path, overwrite: bool = False
+    mixtures: FixedMixtures,
+    model: Model,
+    methods: Sequence[Method],
+    out: Path,
+    overwrite: bool = False,
+    n_seeds: int = 1,
 ) -> Results:
     """Score what `out` doesn't hold yet, then write the tables, the plots and the report."""
+    require(n_seeds >= 1, f"--seeds must be 1 or more, not {n_seeds}.")
     setup = _fingerprints(mixtures, model)
     if (out / FILE).exists() and not overwrite:
         if (stored := Results.open(out)).differences(setup) == ["networks"] and _is_bundled(setup, mixtures):
             return _report_as_it_is(stored, out, model.info.sample_rate)
         results = Results.resume(out, setup)
     else:
-        files.refuse_existing(out, [] if overwrite else ["results.csv", "summary.csv", *report.FILES])
+        files.refuse_existing(out, [] if overwrite else [*TABLES, *report.FILES])
         results = Results(setup)
 
-    done = {(row["mixture"], row["label"]) for row in results.rows}
+    done = {(row["mixture"], row["label"], row["seed"]) for row in results.rows}
     for index in track_progress(range(len(mixtures)), "Separating"):
         recording = mixtures[index]
-        for method in methods:
-            if (index, method.label) not in done:
+        for method in (replace(each, seed=seed) for each in methods for seed in range(n_seeds)):
+            if (index, method.label, method.seed) not in done:
                 results.rows += [{"mixture": index, **row} for row in _score(recording, model, method)]
                 results.save(out)
     _write_tables(results, out)
@@ -107,8 +115,11 @@ def _report_as_it_is(results: Results, out: Path, sample_rate: int) -> Results:
 
 
 def _write_tables(results: Results, out: Path) -> None:
-    write_csv(out / "results.csv", results.rows)
-    write_csv(out / "summary.csv", results.summary())
+    for name, rows in zip(TABLES, (results.rows, results.summary(), paired.differences(results.rows)), strict=True):
+        if rows:
+            write_csv(out / name, rows)
+        else:
+            (out / name).unlink(missing_ok=True)
 
 
 def _separate(recording: KnownMixture, model: Model, method: Method) -> tuple[Tensor, float]:
@@ -129,7 +140,7 @@ def _score(recording: KnownMixture, model: Model, method: Method) -> list[dict[s
         {"track": recording["track"], "pair": "-".join(recording["sources"]), "condition": recording["condition"]}
         | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": source}
         | {name: None if math.isnan(v) else v for name, v in zip(("sdr", "sir", "sar", "sdri"), values, strict=True)}
-        | {"seconds": seconds}
+        | {"seconds": seconds, "seed": method.seed}
         for source, values in zip(recording["sources"], table.tolist(), strict=True)
     ]
 
@@ -137,7 +148,7 @@ def _score(recording: KnownMixture, model: Model, method: Method) -> list[dict[s
 def _main_methods(methods: Sequence[Method], results: Results) -> list[Method]:
     """Those to trace and to listen to: no ablations, and of the sweep only the best alpha."""
     means = {cell["label"]: cell["sdri"] or 0.0 for cell in results.summary() if cell["pair"] == ALL}
-    best = max((m for m in methods if m.name == "posm"), key=lambda method: means[method.label], default=None)
+    best = max((m for m in methods if m.name in SWEPT), key=lambda method: means[method.label], default=None)
     return [method for method in methods if method is best or method.name in ("ilrma", "idlma", "default")]
 
 

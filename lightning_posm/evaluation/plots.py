@@ -6,6 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from lightning_posm.evaluation.methods import SWEPT
+
 _IMPROVEMENT = "SDR improvement (dB)"
 _DYNAMIC_RANGE = 80  # dB
 
@@ -15,12 +17,14 @@ def against_alpha(summary: Sequence[Mapping[str, Any]], pairs: Sequence[str]) ->
     figure, panels = _panels(len(pairs))
     for axes, pair in zip(panels, pairs, strict=True):
         cells = [cell for cell in summary if cell["pair"] == pair and cell["sdri"] is not None]
-        if sweep := sorted((cell["alpha"], cell["sdri"]) for cell in cells if cell["method"] == "posm"):
-            axes.plot(*zip(*sweep, strict=True), "o-", color=_colour("posm"), label="posm")
+        sweeps = {name: sorted((c["alpha"], c["sdri"]) for c in cells if c["method"] == name) for name in SWEPT}
+        for name, sweep in sweeps.items():
+            if sweep:
+                axes.plot(*zip(*sweep, strict=True), "o-", color=_colour(name), label=name)
         for cell in cells:
             if cell["method"] in ("ilrma", "idlma", "default"):
                 axes.axhline(cell["sdri"], color=_colour(cell["method"]), linestyle="--", label=cell["label"])
-        axes.set(xscale="log", xlabel="alpha", xlim=None if sweep else (1e-5, 1))
+        axes.set(xscale="log", xlabel="alpha", xlim=None if any(sweeps.values()) else (1e-5, 1))
         _finish(axes, pair)
     return figure
 
@@ -64,7 +68,7 @@ def spectrograms(powers: Mapping[str, Tensor], sources: Sequence[str], sample_ra
 
 
 def _colour(label: str) -> str:
-    return {"ilrma": "C7", "idlma": "C1", "default": "C2"}.get(label, "C0")
+    return {"ilrma": "C7", "idlma": "C1", "default": "C2", "posm": "C4"}.get(label.partition(" ")[0], "C0")
 
 
 def _panels(count: int) -> tuple[Figure, Any]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_posm import audio, files
 from lightning_posm.data.mixtures import KnownMixture
-from lightning_posm.evaluation import plots
+from lightning_posm.evaluation import paired, plots
 from lightning_posm.evaluation.results import Results
 
 FILES = ("alpha.png", "iterations.png", "report.html")
@@ -27,10 +27,13 @@ def write(
         with files.staged_file(out / name) as partial:
             figure.savefig(partial, dpi=110)
     template = Environment(loader=PackageLoader(__package__, "."), autoescape=True).get_template("report.html")
+    labels = list(dict.fromkeys(cell["label"] for cell in summary))
+    baseline = "idlma" if "idlma" in labels else labels[0]
     page = template.render(
         cells={(cell["label"], cell["pair"]): cell for cell in summary},
-        labels=list(dict.fromkeys(cell["label"] for cell in summary)),
+        labels=labels,
         pairs=pairs,
+        differences=[row for row in paired.differences(results.rows) if row["against"] == baseline],
         n_mixtures=len({row["mixture"] for row in results.rows}),
         n_tracks=len({row["track"] for row in results.rows}),
         pictures=[_embedded("image/png", (out / name).read_bytes()) for name in FILES[:2]],

@@ -3,29 +3,26 @@
 import csv
 import io
 import json
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from statistics import fmean, stdev
+from statistics import fmean
 from typing import Any
-
-from scipy.stats import t as student
 
 from lightning_posm import files
 from lightning_posm.errors import InputError, require
+from lightning_posm.evaluation.paired import ALL, interval
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "experiment.json"
-ALL = "all"
 REMEDY = "Use --overwrite, or another --out."
 
 
 @dataclass
 class Results:
     setup: dict[str, str]  # fingerprints of what the numbers depend on
-    rows: list[dict[str, Any]] = field(default_factory=list)  # one for each mixture, method and source
+    rows: list[dict[str, Any]] = field(default_factory=list)  # one for each mixture, method, seed and source
     curves: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
@@ -34,7 +31,8 @@ class Results:
         path = folder / FILE
         try:
             stored = json.loads(path.read_bytes())
-            require(stored.pop("format_version") == FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            require(stored.pop("format_version") <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            stored["rows"] = [row | {"seed": row.get("seed", 0)} for row in stored["rows"]]  # version 1 had one seed
             return cls(**stored)
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged. {REMEDY}") from error
@@ -70,10 +68,7 @@ class Results:
                     by_track[row["track"]].append(row["sdri"])
             values = [value for track in by_track.values() for value in track]
             mean, means = fmean(values) if values else None, [fmean(track) for track in by_track.values()]
-            low = high = None
-            if mean is not None and len(means) > 1:
-                margin = float(student.ppf(0.975, len(means) - 1)) * stdev(means) / math.sqrt(len(means))
-                low, high = mean - margin, mean + margin
+            low, high = interval(mean, means)
             summary.append(
                 {"label": label, "method": rows[0]["method"], "alpha": rows[0]["alpha"], "pair": pair}
                 | {"sdri": mean, "low": low, "high": high, "scored": len(values), "silent": len(rows) - len(values)}

@@ -102,10 +102,8 @@ class Waits(TorchDispatchMode):
         self.seen = Counter()
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if (
-            function.overloadpacket.__name__ in self.NAMES.split()
-            or ("device" in (kwargs or {})
-            and "copy" in str(function))
+        if function.overloadpacket.__name__ in self.NAMES.split() or (
+            "device" in (kwargs or {}) and "copy" in str(function)
         ):
             self.seen[function] += 1
         return function(*args, **kwargs or {})
