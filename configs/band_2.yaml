@@ -7,7 +7,7 @@ model:
     snr_weight: 0.3
     optimizer:
       init_args: {lr: 5.0e-3, weight_decay: 0.02}
-    decay_share: 0.5
+    decay_share: 0.25
     separation: {alpha: 0, n_outer: 6, n_inner: 4, epsilon: 1.0e-3, context: true, consistency: true, wiener_refit: true, post_filter: 0.7}
     full_rank: {alpha: 0, n_outer: 8, n_inner: 6, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true, floor_by_bin: true}
 data:
@@ -19,4 +19,4 @@ data:
   batches_per_epoch: 300
 trainer:
   default_root_dir: runs/band_2
-  max_epochs: 8
+  max_epochs: 7

@@ -7,15 +7,15 @@ from lightning_posm.errors import InputError
 
 if TYPE_CHECKING:
     from lightning_posm.bss import PoSMIDLMA
-    from lightning_posm.separator import Separator
+    from lightning_posm.separator import BleedRemover, Separator
 
-__all__ = ["InputError", "PoSMIDLMA", "Separator"]
+__all__ = ["BleedRemover", "InputError", "PoSMIDLMA", "Separator"]
 
-_HOMES = {"PoSMIDLMA": "lightning_posm.bss", "Separator": "lightning_posm.separator"}
+_HOMES = {"PoSMIDLMA": "bss", "Separator": "separator", "BleedRemover": "separator"}
 
 
 def __getattr__(name: str) -> Any:
     """Import torch on first use, so that `lightning-posm --help` answers at once."""
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,5 +1,6 @@
 """What a `JointNetwork` is told about the separation so far."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -48,6 +49,29 @@ def gather(heard: Tensor, stems: Tensor, x: Tensor | None) -> Evidence:
     stem, rest = power(stems).add_(TINY), power(heard - stems).add_(TINY)
     cues = None if x is None else directions(x, stem / (stem + rest))
     return Evidence(power(heard).expand_as(stem), stem, rest, directions=cues)
+
+
+def gather_closely(x: Tensor, stems: Tensor, players: Sequence[int]) -> Evidence:
+    """From tracks `x` and their `stems`, at unit level.
+
+    In place of directions: how much louder each point is than in any other player's stem, as it is and for its bin.
+    """
+    stem = power(stems).add_(TINY)
+    ratios = [above_the_others(heard, players) for heard in (stem, stem / stem.mean(-1, keepdim=True))]
+    return Evidence(power(x), stem, power(x - stems).add_(TINY), directions=torch.stack(ratios).log().mul_(0.2).tanh())
+
+
+def above_the_others(heard: Tensor, players: Sequence[int]) -> Tensor:
+    """Positive powers (..., tracks, bins, frames), each divided by the greatest among the other players' tracks."""
+    loudest = {own: heard[..., [player != own for player in players], :, :].amax(-3) for own in set(players)}
+    return heard / torch.stack([loudest[own] for own in players], -3)
+
+
+def where_loudest(stems: Tensor, players: Sequence[int]) -> Tensor:
+    """Magnitudes that are lowered where another player's is greater: each is loudest in their own microphone."""
+    heard = power(stems)
+    heard = heard + (TINY * heard.mean() + 1e-30)
+    return (heard / (1 + above_the_others(heard, players).reciprocal())).sqrt()
 
 
 def directions(x: Tensor, share: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -80,16 +81,21 @@ class Heard:
         return Estimate(torch.stack(deviations, 1))
 
     def _own(self, n: int, network: nn.Module | None, with_rest: bool) -> Tensor:
-        own = self.stems[:, n].abs()
         if network is None:
-            return own
+            return self._without_a_network(n)
+        own = self.stems[:, n].abs()
         if with_rest and isinstance(network, ContextNetwork):
-            others = self.stems[:, 1 - n] if self.stems.shape[1] == 2 else self.stems.sum(1) - self.stems[:, n]
-            deviation = network(own, others.abs())
+            deviation = network(own, self._rest(n).abs())
         else:
             deviation = network(own)
         require(deviation.shape == own.shape, f"A network turned {own.shape} into {deviation.shape}.")
         return deviation.to(own.dtype)
+
+    def _without_a_network(self, n: int) -> Tensor:
+        return self.stems[:, n].abs()
+
+    def _rest(self, n: int) -> Tensor:
+        return self.stems[:, 1 - n] if self.stems.shape[1] == 2 else self.stems.sum(1) - self.stems[:, n]
 
     def _evidence(self) -> tuple[Evidence, Tensor]:
         """The evidence, and its unit of magnitude."""
@@ -104,3 +110,27 @@ class Heard:
             scale = (bin_power / unit.double().square()).to(beam.dtype)
             given = given._replace(beam=beam * scale, expected=expected * scale)
         return given, unit
+
+
+class HeardClosely(Heard):
+    """The same for close microphones: each of `stems` is cleaned from its own track of `x`, and has its player."""
+
+    x: Tensor
+
+    def __init__(self, stems: Tensor, x: Tensor, players: Sequence[int]) -> None:
+        super().__init__(stems, x)
+        self.players = players
+
+    @cached_property
+    def _where_loudest(self) -> Tensor:
+        return evidence.where_loudest(self.stems, self.players)
+
+    def _without_a_network(self, n: int) -> Tensor:
+        return self._where_loudest[:, n]
+
+    def _rest(self, n: int) -> Tensor:
+        return self.x[:, n] - self.stems[:, n]
+
+    def _evidence(self) -> tuple[Evidence, Tensor]:
+        unit = evidence.level(self.x)
+        return evidence.gather_closely(self.x / unit, self.stems / unit, self.players), unit

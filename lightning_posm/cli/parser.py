@@ -43,10 +43,19 @@ def build_parser() -> argparse.ArgumentParser:
     separate.add_argument("--ref-mic", type=int, metavar="N", help="channel that the stems sum to (default: the first)")
     separate.add_argument("--images", action="store_true", help="write each stem as every microphone heard it")
     separate.add_argument("--together", action="store_true", help="the files are the microphones of one recording")
-    separate.add_argument(
-        "--format", choices=("wav", "wav24", "wav16", "flac", "flac16"), default="wav", help="(default: float wav)"
+
+    debleed = command("debleed", "remove the bleed from a take's close microphones", "write DIR/<track>.wav")
+    debleed.add_argument("files", type=_path, nargs="+", metavar="FILE", help="the take's tracks, or a folder of them")
+    debleed.add_argument(
+        "--tracks",
+        type=_names,
+        help="what each microphone is on, such as vocals,drums,drums,rest (default: from the tracks' own names)",
     )
-    separate.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    add_model(debleed)
+    for sub in (separate, debleed):
+        formats = "wav", "wav24", "wav16", "flac", "flac16"
+        sub.add_argument("--format", choices=formats, default="wav", help="(default: float wav)")
+        sub.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
     add_model(command("demo", "mix and separate a clip of real music", "write the mixture and the stems here"))
 

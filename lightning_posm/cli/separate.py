@@ -3,11 +3,9 @@
 import logging
 import os
 import sys
-import unicodedata
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
-from itertools import count
 from pathlib import Path
 
 import torch
@@ -15,6 +13,7 @@ import torch
 from lightning_posm import audio, files
 from lightning_posm.audio.writing import FORMATS
 from lightning_posm.bss.memory import keep_freed_memory
+from lightning_posm.cli import takes
 from lightning_posm.errors import InputError, require
 from lightning_posm.networks import names, storage
 from lightning_posm.progress import progress_bar
@@ -27,7 +26,7 @@ SAY_WHAT_PLAYS = "Say what plays, such as --sources vocals,bass, or use --method
 
 def main(options: Namespace) -> int:
     keep_freed_memory()
-    separator_for = cache(partial(_separator, options, _device(options.device)))
+    separator_for = cache(partial(_separator, options, takes.device(options.device)))
     if options.sources or options.method == "ilrma":
         separator_for(tuple(options.sources or ()))  # a wrong name is one error, not one for each file
     failed = False
@@ -43,20 +42,16 @@ def main(options: Namespace) -> int:
 
 @torch.inference_mode()
 def _separate(separator_for: Callable[..., Separator], paths: list[Path], folder: Path, options: Namespace) -> None:
-    for path in paths:
-        require(not path.is_dir(), f"{path}: the folder holds no audio files. Name the files instead.")
-    recording, kind = audio.MicrophoneFiles(paths), FORMATS[options.format]
+    recording, kind = takes.read(paths), FORMATS[options.format]
     sources = options.sources or ([] if options.method == "ilrma" else _named_tracks(recording, options))
     separator = separator_for(tuple(sources))
     if not options.overwrite:
         files.refuse_existing(folder, [f"{source}{kind.suffix}" for source in separator.sources])
     with progress_bar(folder.name) as progress:
         choices = {"channels": options.channels, "ref_mic": options.ref_mic, "images": options.images}
-        blocks = separator.stream(recording, **choices, progress=progress)
-        layout = recording.sample_rate, kind, recording.time_reference
-        for notice in audio.write_stems(folder, separator.sources, blocks, *layout):
-            log.warning("%s", notice)
-    print(f"{folder}: {', '.join(separator.sources)}")
+        takes.write(
+            folder, separator.sources, separator.stream(recording, **choices, progress=progress), recording, kind
+        )
 
 
 def _separator(options: Namespace, device: torch.device, sources: Sequence[str]) -> Separator:
@@ -76,34 +71,12 @@ def _named_tracks(recording: audio.MicrophoneFiles, options: Namespace) -> list[
     return sources
 
 
-def _device(name: str) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.complex128, device=name).device
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"--device {name} can't be used ({str(error).splitlines()[0]}). Try cpu.") from error
-
-
-def _jobs(arguments: Sequence[Path], together: bool) -> Iterator[tuple[str, list[Path]]]:
-    """Each recording's files, and a name for its stems' folder that no other has, in any letter case."""
-    paths = [path for given in arguments for path in (given.is_dir() and audio.list_audio(given)) or [given]]
-    paths = list({path.resolve(): path for path in paths}.values())
-    if together:
-        shared = os.path.commonprefix([path.stem for path in paths]).strip(" ._-")  # noqa: RUF071 (of names)
-        yield (arguments[0].resolve().name if arguments[0].is_dir() else shared) or _name(paths[0]), paths
-        return
-    taken: set[str] = set()
-    reserved = {_folded(_name(path)) for path in paths}
-    for path in paths:
-        name = _name(path)
-        if _folded(name) in taken:
-            name = next(f"{name}-{n}" for n in count(2) if _folded(f"{name}-{n}") not in taken | reserved)
-        taken.add(_folded(name))
-        yield name, [path]
-
-
-def _name(path: Path) -> str:
-    return path.stem if path.stem.strip(".") else path.name  # "...wav" must not lead to the parent folder
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()
+def _jobs(arguments: Sequence[Path], together: bool) -> list[tuple[str, list[Path]]]:
+    """Each recording's files, and a name of its own for its stems' folder."""
+    paths = takes.listed(arguments)
+    if not together:
+        return list(
+            zip(takes.distinct([takes.name_of(path) for path in paths]), ([path] for path in paths), strict=True)
+        )
+    shared = os.path.commonprefix([path.stem for path in paths]).strip(" ._-")  # noqa: RUF071 (of names)
+    return [((arguments[0].resolve().name if arguments[0].is_dir() else shared) or takes.name_of(paths[0]), paths)]

@@ -15,14 +15,16 @@ from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
+BLEED_DB, OWN_ROOM_DB, DIRECT_INPUTS = (-24, 6), (-28, -8), 0.12
 
 
 @dataclass(frozen=True)
 class Scenes:
-    """What training mixtures hold. Each option but the first is a share of the mixtures.
+    """What training mixtures hold. Each option but the first two is a share of the mixtures.
 
     Args:
         layouts: Pairs of [named sources, microphones], which take turns.
+        close: Numbers of players with a close microphone each, which take turns with those.
         rest: The last name is `rest`: one to three players, each in a place of their own.
         twins: Two players have the same instrument.
         strangers: A quiet player has no name, and counts as noise.
@@ -32,6 +34,7 @@ class Scenes:
     """
 
     layouts: tuple[tuple[int, int], ...] = ((2, 2), (3, 2), (4, 2), (3, 3))
+    close: tuple[int, ...] = ()
     rest: float = 0.15
     twins: float = 0.05
     strangers: float = 0.08
@@ -44,6 +47,7 @@ class Scenes:
             self.layouts and all(2 <= number <= 5 for layout in self.layouts for number in layout),
             f"layouts must be pairs of 2 to 5 sources and microphones, not {self.layouts}.",
         )
+        require(all(2 <= count <= 8 for count in self.close), f"close must be numbers from 2 to 8, not {self.close}.")
         for name in ("rest", "twins", "strangers", "noise", "quiet", "silences"):
             require(0 <= getattr(self, name) <= 1, f"{name} must be from 0 to 1, not {getattr(self, name)}.")
 
@@ -57,13 +61,15 @@ class SceneBatches(TrainingBatches):
 
     def examples(self, rng: np.random.Generator, number: int = 0) -> list[dict[str, Any]]:
         """The layouts take turns, so that all ranks have as much work in a step and none waits for another."""
-        layouts, first = self.scenes.layouts, number * self.batch_size
+        layouts = [*self.scenes.layouts, *((count, None) for count in self.scenes.close)]
+        first = number * self.batch_size
         return [self._example(*layouts[turn % len(layouts)], rng) for turn in range(first, first + self.batch_size)]
 
-    def _example(self, n_sources: int, n_mics: int, rng: np.random.Generator) -> dict[str, Any]:
+    def _example(self, n_sources: int, n_mics: int | None, rng: np.random.Generator) -> dict[str, Any]:
+        """Without `n_mics`, each source has a close microphone."""
         scenes = self.scenes
         names = self._names(n_sources, rng)
-        room = self.room(rng, n_sources, n_mics)
+        room = self.room(rng, n_sources, n_mics or 2)
         players = self._players(names, len(room.responses), rng)
         stems = self.sampler.draw([instrument for instrument, _ in players], rng)
         owners = torch.tensor([owner for _, owner in players])
@@ -74,12 +80,16 @@ class SceneBatches(TrainingBatches):
             stems[rng.integers(len(stems))] *= _pause(stems.shape[-1], may_last=n_sources > 2, rng=rng)
 
         positions, mics = (rng.permutation(size).tolist() for size in room.responses.shape[:2])
-        responses = unit_gain(room.responses[positions][:, mics[:n_mics]])
+        if n_mics:
+            responses = unit_gain(room.responses[positions][:, mics[:n_mics]])
+        else:
+            responses = _close_responses(room, owners.tolist(), n_sources, rng)
         images = convolve(stems, responses[: len(stems)])
         *named, noise = images.new_zeros(n_sources + 1, *images.shape[1:]).index_add_(0, owners, images)
         if rng.random() < scenes.noise:
-            noise = noise + _noise(responses, stems.shape[-1], rng) * images.sum(0).std() * _gain(NOISE_DB, rng)
-        return {"sources": names, "images": torch.stack(named)[None], "noise": noise[None]}
+            level = images.sum(0).std() if n_mics else 0.3 * images.sum(0).std(1, keepdim=True)
+            noise = noise + _noise(responses, stems.shape[-1], rng) * level * _gain(NOISE_DB, rng)
+        return {"sources": names, "images": torch.stack(named)[None], "noise": noise[None], "close": not n_mics}
 
     def _names(self, count: int, rng: np.random.Generator) -> list[str]:
         weights = np.array([RARER.get(name, 1.0) for name in self.instruments])
@@ -109,11 +119,23 @@ class SceneBatches(TrainingBatches):
 
 
 def check_layouts(scenes: Scenes, rooms: Sequence[Room]) -> None:
-    for n_sources, n_mics in scenes.layouts:
+    for n_sources, n_mics in (*scenes.layouts, *((count, 2) for count in scenes.close)):
         require(
             any(room.holds(n_sources, n_mics) for room in rooms),
             f"No training room has {n_sources} positions and {n_mics} microphones. Raise simulated_rooms.",
         )
+
+
+def _close_responses(room: Room, owners: list[int], n_tracks: int, rng: np.random.Generator) -> Tensor:
+    """(players, tracks, taps). A track has its own players directly, and everyone by some path through the room."""
+    paths = unit_gain(room.responses.flatten(0, 1)[:, None])[:, 0]
+    responses = paths[rng.integers(len(paths), size=(len(owners), n_tracks))]
+    for track in range(n_tracks):
+        amount = 0 if rng.random() < DIRECT_INPUTS else _gain(BLEED_DB, rng)
+        for response, owner in zip(responses[:, track], owners, strict=True):
+            response *= _gain(OWN_ROOM_DB, rng) if owner == track else amount * _gain((-12, 0), rng)
+            response[0] += owner == track
+    return responses
 
 
 def _gain(decibels: tuple[float, float], rng: np.random.Generator) -> float:

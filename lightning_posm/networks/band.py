@@ -55,7 +55,7 @@ class BandNetwork(JointNetwork):
         names = torch.stack(
             [self.repeat.new_full((), self.instruments.index(name), dtype=torch.long) for name in sources]
         )
-        repeats = torch.stack([sources[:n].count(name) * self.repeat for n, name in enumerate(sources)])
+        repeats = torch.stack([min(sources[:n].count(name), 2) * self.repeat for n, name in enumerate(sources)])
         identity = (self.position + self.name_by_patch[names] + repeats[:, None]).unsqueeze(1)
         hidden = (self._read(_features(given)) + identity).flatten(0, 1)
         for block in self.body:

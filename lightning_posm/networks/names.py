@@ -63,15 +63,24 @@ def instrument(name: str, known: Collection[str]) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
-def of_tracks(tracks: Sequence[str], known: Collection[str]) -> list[str]:
-    """The players that a recorder's track names speak of. Tracks such as Mix L or Room speak of none.
+def of_track(track: str) -> str:
+    """A recorder's name for a track, or a file's, as a cleaned name. It is empty if it has no letter or digit."""
+    return " ".join(re.findall(r"\w[\w-]*", track.lower()))[:LONGEST].strip()
+
+
+def player(name: str, found: str) -> tuple[str, str]:
+    """What the tracks of one player have in common, for a cleaned name and the instrument `found` in it.
 
     Kick and Snare are one player, and so are Piano L and Piano R, but Guitar 1 and Guitar 2 are two.
     """
+    is_another = re.search(r"perc|(drums|kit|bass)[ _-]*[2-9]$", name)
+    return found, "" if found in ("drums", "bass") and not is_another else re.sub(r"[ _-](l|r|left|right)$", "", name)
+
+
+def of_tracks(tracks: Sequence[str], known: Collection[str]) -> list[str]:
+    """The players that a recorder's track names speak of. Tracks such as Mix L or Room speak of none."""
     players: dict[tuple[str, str], str] = {}
-    for track in tracks:
-        name = " ".join(re.findall(r"\w[\w-]*", track.lower()))[:LONGEST]
+    for name in map(of_track, tracks):
         if found := instrument(name, known):
-            player = "" if found in ("drums", "bass") else re.sub(r"[ _-](l|r|left|right)$", "", name)
-            players[found, player] = found if (found, player) in players else name
+            players[player(name, found)] = found if player(name, found) in players else name
     return list(players.values())

@@ -92,6 +92,11 @@ class Aligned:
             if not device.timing and set(device.channels) & set(channels):
                 raise _unrelated(device.recording)
 
+    def unplaced(self) -> list[str]:
+        """The same as notices, for tracks that need have nothing in common, such as a direct input."""
+        alone = (_name(device.recording) for device in self.devices if not device.timing)
+        return [f"{name} has no sound in common with the others, and is taken to start with them." for name in alone]
+
 
 def align(recording: Recording, channels: Sequence[int]) -> Aligned:
     """Measure every device that has one of `channels` against the others."""

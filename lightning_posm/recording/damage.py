@@ -1,14 +1,16 @@
-"""Clipping and spikes: samples that no microphone heard, and that would bend the filters."""
+"""Clipping, spikes and DC offsets: what no microphone heard, and that would bend the filters."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from lightning_posm.recording.statistics import AT_THE_PEAK, Statistics
+from lightning_posm.recording.statistics import AT_THE_PEAK, TICKS_PER_SECOND, Statistics
 
 SPIKE = 6  # times a channel's usual peak
 FEWEST_CLIPPED = 6  # samples
 SAFETY_ERROR = 1e-3  # of a channel's power, between it and its safety copy where it isn't clipped
+OFFSET = 3e-3  # a DC offset's power, to its channel's
+ENOUGH_TICKS, ENOUGH_SHARE = 6 * TICKS_PER_SECOND, 0.25  # to fit on, or else damaged ticks are used too
 
 
 def find_spikes(stats: Statistics) -> tuple[Tensor, Tensor]:
@@ -50,3 +52,30 @@ def safety_copy(stats: Statistics, clipped: Tensor, channel: int, ceiling: Tenso
         if is_copy and power[other] < 0.7 * power[channel] and 2 * clipped[other].sum() < clipped[channel].sum():
             return other, float(products[other] / power[other])
     return None
+
+
+def find_offset(stats: Statistics, kept: list[int], spikes: Tensor) -> Tensor:
+    """(channels, 1), all zero unless one is large enough to matter."""
+    mean = stats.mean.where(~spikes, torch.nan)[kept].nanmean(1, keepdim=True)
+    return mean * bool((mean.square() > OFFSET * (stats.power * ~spikes)[kept].mean(1, keepdim=True)).any())
+
+
+def worst_ticks(ticks: Tensor, ruined: Tensor, n_clipped: Tensor) -> frozenset[int]:
+    """Those to leave out of the fit: all damaged ones, or as many kinds of them as leave enough."""
+    for damaged in (ruined | (n_clipped > 0), ruined):
+        if (~damaged[ticks]).sum() >= max(ENOUGH_TICKS, ENOUGH_SHARE * len(ticks)):
+            return frozenset(damaged.nonzero()[:, 0].tolist())
+    return frozenset(ruined.nonzero()[:, 0].tolist() if (~ruined[ticks]).sum() >= 2 * TICKS_PER_SECOND else ())
+
+
+def notices(channel: int, clipped_share: Tensor, spikes: Tensor, dead: Tensor | None = None) -> list[str]:
+    found = []
+    if clipped_share > 0:
+        found.append(
+            f"Channel {channel} is clipped ({100 * clipped_share:.2g}% of its samples), which harms the stems."
+        )
+    for ticks, words in ((spikes, "has a spike"), (dead, "drops out")):
+        if ticks is not None and ticks.any():
+            seconds = int(ticks.nonzero()[0]) / TICKS_PER_SECOND
+            found.append(f"Channel {channel} {words}, first at {seconds:g} s. The stems are poor wherever it does.")
+    return found

@@ -3,9 +3,10 @@
 from lightning_posm.errors import require
 from lightning_posm.recording.protocol import Recording
 
-MAX_CHANNELS, MAX_USED_CHANNELS = 64, 8
+MAX_CHANNELS, MAX_USED_CHANNELS, MAX_TRACKS = 64, 8, 16
 MIN_RATE, MAX_RATE = 4_000, 384_000
 MIN_SECONDS, MAX_HOURS = 1.0, 24
+TICKS_PER_SECOND = 4  # at which everything is measured
 
 NEEDS = "The method needs two or more separate microphones; for a mixed song, try Demucs."
 
@@ -30,6 +31,11 @@ def check_header(recording: Recording, channels: list[int], ref_mic: int | None)
 
 def check_duration(n_samples: int, rate: int) -> None:
     require(n_samples <= MAX_HOURS * 3600 * rate, f"The recording is over the limit of {MAX_HOURS} hours. Split it.")
+
+
+def check_sound(seconds: float, n_sounding_ticks: int) -> None:
+    seconds = min(seconds, n_sounding_ticks / TICKS_PER_SECOND)
+    require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
 
 
 def check_count(n_usable: int, n_sources: int, fewest: int, faults: list[str]) -> None:

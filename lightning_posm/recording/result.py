@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
@@ -28,34 +28,49 @@ class Survey:
     ticks: list[int]  # those that aren't digital silence
     damaged: frozenset[int] = frozenset()  # ticks that the filters should not be fitted to
     gaps: tuple[range, ...] = ()  # samples at which a microphone is missing, so that nothing can be separated
-    gains: Tensor | None = None  # (channels, 1): a safety copy's brings it to the level of the channel that it replaces
+    gains: Tensor | None = None  # (channels, 1), such as a safety copy's to the level of the channel that it replaces
     ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
     notices: tuple[str, ...] = ()
 
     def blocks(self, size: int) -> Iterator[Tensor]:
         """The channels without DC offset, and at unit level."""
-        for block in reblock(self.recording.blocks(), size):
-            block = (block[self.channels] - self.offset.to(block)) / self.level
-            yield block if self.gains is None else block * self.gains.to(block)
+        return map(self._levelled, reblock(self.recording.blocks(), size))
 
     def without_spikes(self, block: Tensor) -> Tensor:
         return block if self.ceilings is None else block.where(block.abs() <= self.ceilings.to(block), 0)
 
-    def excerpt(self, seconds: float) -> Tensor:
-        """Up to `seconds` of undamaged sound, without digital silences: all of it, or stretches from all over it."""
-        tick = self.recording.sample_rate // TICKS_PER_SECOND
-        ticks = [index for index in self.ticks if index not in self.damaged]
+    @property
+    def tick(self) -> int:
+        """Its length in samples."""
+        return self.recording.sample_rate // TICKS_PER_SECOND
+
+    def stretches(self, seconds: float, within: range | None = None) -> list[list[int]]:
+        """The ticks of `excerpt`, in runs."""
+        ticks = [index for index in self.ticks if index not in self.damaged and (within is None or index in within)]
         stretches = [ticks]
         if len(ticks) > seconds * TICKS_PER_SECOND:
             count = max(2, int(seconds * TICKS_PER_SECOND / STRETCH_TICKS))
             length = max(2, min(STRETCH_TICKS, int(seconds * TICKS_PER_SECOND / count)))
             starts = (k * (len(ticks) - length) // (count - 1) for k in range(count))
             stretches = [ticks[start : start + length] for start in starts]
-        stretches = [run for stretch in stretches for run in self._unbroken(stretch)]
+        return [run for stretch in stretches for run in self._unbroken(stretch)]
+
+    def excerpt(self, seconds: float, within: range | None = None) -> Tensor:
+        """Up to `seconds` of undamaged sound, without digital silences: all of it, or stretches from all over it.
+
+        Args:
+            within: The ticks to choose from. By default, all.
+        """
+        stretches = self.stretches(seconds, within)
         wanted = {index for stretch in stretches for index in stretch}
-        blocks = {index: self.without_spikes(block) for index, block in enumerate(self.blocks(tick)) if index in wanted}
+        ticks = enumerate(islice(reblock(self.recording.blocks(), self.tick), max(wanted) + 1))
+        blocks = {index: self.without_spikes(self._levelled(block)) for index, block in ticks if index in wanted}
         parts = [torch.cat([blocks[index] for index in stretch], -1) for stretch in stretches]
-        return parts[0] if len(parts) == 1 else torch.cat([_faded(part, tick) for part in parts], -1)
+        return parts[0] if len(parts) == 1 else torch.cat([_faded(part, self.tick) for part in parts], -1)
+
+    def _levelled(self, block: Tensor) -> Tensor:
+        block = (block[self.channels] - self.offset.to(block)) / self.level
+        return block if self.gains is None else block * self.gains.to(block)
 
     def _unbroken(self, ticks: list[int]) -> list[list[int]]:
         """`ticks`, cut wherever damage was left out."""

@@ -8,10 +8,9 @@ from torch.nn.functional import pad
 
 from lightning_posm.audio import reblock
 from lightning_posm.errors import require
-from lightning_posm.recording.limits import check_duration
+from lightning_posm.recording.limits import TICKS_PER_SECOND, check_duration
 from lightning_posm.recording.protocol import Recording
 
-TICKS_PER_SECOND = 4  # at which everything is measured
 MOST_SAMPLED = 256  # ticks, spread evenly, of which a spectrum and some samples are kept
 SAMPLED_BINS, SAMPLED_SAMPLES = 1000, 1024  # the bins end at 4 kHz
 AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # shares of it

@@ -11,11 +11,9 @@ from lightning_posm.recording import clocks, damage, limits
 from lightning_posm.recording.channels import Channels, Faults
 from lightning_posm.recording.protocol import Recording
 from lightning_posm.recording.result import Survey
-from lightning_posm.recording.statistics import TICKS_PER_SECOND, Statistics, measure, sounding
+from lightning_posm.recording.statistics import Statistics, measure, sounding
 
-OFFSET = 3e-3  # a DC offset's power, to its channel's
 DROPOUTS, DEATH = 0.05, 0.25  # shares of the time: a spare channel is left out from the first, any from the second
-ENOUGH_TICKS, ENOUGH_SHARE = 6 * TICKS_PER_SECOND, 0.25  # to fit on, or else damaged ticks are used too
 
 
 def survey(
@@ -53,15 +51,13 @@ def survey(
     gains = stats.power.new_tensor([[choice.gains.get(index, 1.0)] for index in kept])
     power = (stats.power * ~spikes)[kept] * gains.square()
     ticks = sounding(power.sum(0))
-    seconds = min(stats.n_samples / recording.sample_rate, len(ticks) / TICKS_PER_SECOND)
-    least = limits.MIN_SECONDS
-    require(seconds >= least, f"Too short: {seconds:.2f} s of sound. Give {least:g} s or more, best 20 s.")
-    offset, level = _offset(stats, kept, spikes), float(power.mean(1).max().sqrt())
+    limits.check_sound(stats.n_samples / recording.sample_rate, len(ticks))
+    offset, level = damage.find_offset(stats, kept, spikes), float(power.mean(1).max().sqrt())
 
     notices = [*getattr(recording, "notices", ()), *aligned.notices, *choice.notices]
     notices += ["The recording has a DC offset, which is left out of the stems."] if offset.any() else []
     for index in kept:
-        notices += _damage_notices(labels[index], clipped[index].sum() / stats.n_samples, spikes[index], dead[index])
+        notices += damage.notices(labels[index], clipped[index].sum() / stats.n_samples, spikes[index], dead[index])
     highest = (ceilings[kept, None] + offset.abs()) * gains.abs() / level
     return Survey(
         aligned.recording,
@@ -72,7 +68,7 @@ def survey(
         offset,
         level,
         ticks.tolist(),
-        _worst_ticks(ticks, (spikes | dead | absent)[kept].any(0), clipped[kept].sum(0)),
+        damage.worst_ticks(ticks, (spikes | dead | absent)[kept].any(0), clipped[kept].sum(0)),
         aligned.gaps([labels[index] for index in kept], stats.n_samples),
         gains if choice.gains else None,
         1.001 * highest if spikes[kept].any() else None,
@@ -148,30 +144,3 @@ def _has_died(dead: Tensor, power: Tensor) -> bool:
         return False
     last_heard = (power > 10 * power[dead].max()).nonzero()
     return not len(last_heard) or bool(dead[int(last_heard.max()) :].sum() >= DEATH * len(dead))
-
-
-def _offset(stats: Statistics, kept: list[int], spikes: Tensor) -> Tensor:
-    """(channels, 1), all zero unless one is large enough to matter."""
-    mean = stats.mean.where(~spikes, torch.nan)[kept].nanmean(1, keepdim=True)
-    return mean * bool((mean.square() > OFFSET * (stats.power * ~spikes)[kept].mean(1, keepdim=True)).any())
-
-
-def _worst_ticks(ticks: Tensor, ruined: Tensor, n_clipped: Tensor) -> frozenset[int]:
-    """Those to leave out of the fit: all damaged ones, or as many kinds of them as leave enough."""
-    for damaged in (ruined | (n_clipped > 0), ruined):
-        if (~damaged[ticks]).sum() >= max(ENOUGH_TICKS, ENOUGH_SHARE * len(ticks)):
-            return frozenset(damaged.nonzero()[:, 0].tolist())
-    return frozenset(ruined.nonzero()[:, 0].tolist() if (~ruined[ticks]).sum() >= 2 * TICKS_PER_SECOND else ())
-
-
-def _damage_notices(channel: int, clipped_share: Tensor, spikes: Tensor, dead: Tensor) -> list[str]:
-    notices = []
-    if clipped_share > 0:
-        notices.append(
-            f"Channel {channel} is clipped ({100 * clipped_share:.2g}% of its samples), which harms the stems."
-        )
-    for ticks, words in ((spikes, "has a spike"), (dead, "drops out")):
-        if ticks.any():
-            seconds = int(ticks.nonzero()[0]) / TICKS_PER_SECOND
-            notices.append(f"Channel {channel} {words}, first at {seconds:g} s. The stems are poor wherever it does.")
-    return notices

@@ -1,7 +1,8 @@
-"""The fit and render stages, and `Separator`, which runs the stages in order."""
+"""The fit and render stages, and `Separator` and `BleedRemover`, which run the stages in order."""
 
 from lightning_posm.separator.fitting import FIT_SAMPLES, FIT_SECONDS, UPPER_ALPHA
 from lightning_posm.separator.module import BLIND, BLIND_STFT, Separator
+from lightning_posm.separator.remover import BleedRemover
 from lightning_posm.separator.rendering import BLOCK_FRAMES, MARGIN_FRAMES
 
 __all__ = [
@@ -12,5 +13,6 @@ __all__ = [
     "FIT_SECONDS",
     "MARGIN_FRAMES",
     "UPPER_ALPHA",
+    "BleedRemover",
     "Separator",
 ]

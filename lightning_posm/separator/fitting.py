@@ -6,24 +6,23 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from lightning_posm.bss import STFT, PoSMIDLMA, refit
+from lightning_posm.bss import STFT, Iteration, PoSMIDLMA, movement, refit
 from lightning_posm.recording import Survey
+from lightning_posm.separator.sections import Search, Section
+from lightning_posm.separator.transforms import Transforms
 
-FIT_SECONDS = 120  # the filters don't change over time, so this much of a recording decides them
+FIT_SECONDS = 120  # a section's filters don't change over time, so this much of it decides them
 FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
 FIT_FRAMES = 8000  # and with the shortest windows
 UPPER_ALPHA = 0.9  # above the networks' band, the NMF leads
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Transforms):
     """How one recording is to be separated. Microphones are positions among the surveyed channels."""
 
     core: PoSMIDLMA  # for the networks' band, on the `main` microphones
-    ratio: float  # of the recording's rate to the networks'
-    long_window: bool
     main: list[int]
     ref_mic: int
     mics: list[int]  # at which the stems are wanted
@@ -33,34 +32,11 @@ class Plan:
         everyone, is_linear = list(range(len(survey.channels))), core.settings.spatial == "ip"
         main = survey.main if is_linear or not images else everyone
         ratio, mics = survey.recording.sample_rate / sample_rate, everyone if images else [survey.ref_mic]
-        plan = cls(core, ratio, long_window and is_linear, main, survey.ref_mic, mics)
+        plan = cls(core.stft or STFT(), ratio, long_window and is_linear, core, main, survey.ref_mic, mics)
         return replace(plan, core=plan.core_with(ref_mic=main.index(survey.ref_mic)))
 
     def core_with(self, **changes: Any) -> PoSMIDLMA:
         return PoSMIDLMA(list(self.core.networks), stft=self.core.stft, **asdict(self.core.settings) | changes)
-
-    @property
-    def stft(self) -> STFT:
-        """The networks' own."""
-        return self.core.stft or STFT()
-
-    @property
-    def filter_stft(self) -> STFT:
-        return refit.lengthened(self.stft) if self.long_window else self.stft
-
-    def at_rate(self, stft: STFT) -> STFT:
-        return refit.at_rate(stft, self.ratio)
-
-    def bands(self, spectrogram: Tensor, stft: STFT) -> list[Tensor]:
-        """The bins of `stft`, filled up with silence if the recording has fewer, and then each band above them."""
-        own, *upper = spectrogram.split(stft.n_bins, -2)
-        return [pad(own, (0, 0, 0, stft.n_bins - own.shape[-2])) if own.shape[-2] < stft.n_bins else own, *upper]
-
-    def excerpt_seconds(self, survey: Survey) -> float:
-        rate = survey.recording.sample_rate
-        seconds = FIT_SECONDS if self.core.settings.spatial == "ip" else FIT_SECONDS * 2 / len(self.main)
-        by_frames = FIT_FRAMES * self.at_rate(self.stft).hop_length / rate
-        return min(seconds, FIT_SAMPLES / (len(survey.channels) * rate), by_frames)
 
 
 @dataclass(frozen=True)
@@ -82,23 +58,65 @@ class Places:
 Fit = Filters | Places
 
 
-def fit(excerpt: Tensor, plan: Plan) -> Fit:
-    """Learn from (mics, samples) at the recording's rate."""
-    own_band, *upper_bands = plan.bands(plan.at_rate(plan.stft)(excerpt[plan.main]), plan.stft)
-    first = plan.core.fit(own_band)
-    stems = first.stems() if first.guide is None else first.guide[0]
+@dataclass(frozen=True)
+class Draft:
+    """An excerpt (mics, samples) at the recording's rate, separated in the networks' band."""
+
+    plan: Plan
+    excerpt: Tensor
+    bands: list[Tensor]
+    first: Iteration
+    stems: Tensor
+
+    @classmethod
+    def make(cls, plan: Plan, excerpt: Tensor) -> "Draft":
+        bands = plan.analyse(excerpt[plan.main], plan.stft)
+        first = plan.core.fit(bands[0])
+        return cls(plan, excerpt, bands, first, first.stems() if first.guide is None else first.guide[0])
+
+    def votes(self) -> movement.Votes:
+        return movement.votes_of_a_pair(self._pair(), self.stems.detach())
+
+    def places(self) -> Tensor:
+        return movement.places(self._pair(), self.stems.detach())
+
+    def _pair(self) -> Tensor:
+        return self.bands[0].detach()[[0, -1]]
+
+
+def fit(survey: Survey, plan: Plan, device: torch.device | None = None) -> Iterator[Section[Fit]]:
+    """A fit for each section of the recording. Sources that could swap keep their order from one to the next."""
+    seconds = excerpt_seconds(survey, plan, 1 if plan.core.settings.spatial == "ip" else 2 / len(plan.main))
+    kinds, before = [getattr(each, "name", each) for each in plan.core.networks], None
+    for section in Search(survey, seconds, plan.hop, lambda part: Draft.make(plan, part.to(device))).sections():
+        places = section.fit.places()
+        order = list(range(len(kinds))) if before is None else movement.same_order(before, places, kinds)
+        before, section = places[order], Section(section.start, section.stop, _finished(section.fit, order))
+        yield section
+
+
+def excerpt_seconds(survey: Survey, transforms: Transforms, share: float = 1) -> float:
+    rate = survey.recording.sample_rate
+    return min(share * FIT_SECONDS, FIT_SAMPLES / (len(survey.channels) * rate), FIT_FRAMES * transforms.hop / rate)
+
+
+def _finished(draft: Draft, order: list[int]) -> Fit:
+    """The fit in every band."""
+    plan, first, stems, upper_bands = draft.plan, draft.first, draft.stems, draft.bands[1:]
     if plan.core.settings.spatial == "full_rank":
         upper = [refit.full_rank_above(band, stems, plan.core.settings.ref_mic).covariances() for band in upper_bands]
-        return Places(plan, [first.covariances(), *upper])
-    if plan.long_window or len(plan.main) < len(excerpt):
-        return Filters(plan, torch.cat(list(_refitted(excerpt, stems, plan)), 1))
-    own = torch.stack([first.demixing(mic) for mic in plan.mics])
-    return Filters(plan, torch.cat([own, *(_above(band, stems, plan) for band in upper_bands)], 1))
+        return Places(plan, [band[order] for band in (first.covariances(), *upper)])
+    if plan.long_window or len(plan.main) < len(draft.excerpt):
+        bands = list(_refitted(draft.excerpt, stems, plan))
+    else:
+        bands = [torch.stack([first.demixing(mic) for mic in plan.mics])]
+        bands += [_above(band, stems, plan) for band in upper_bands]
+    return Filters(plan, torch.cat(bands, 1)[:, :, order])
 
 
 def _refitted(excerpt: Tensor, stems: Tensor, plan: Plan) -> Iterator[Tensor]:
     """Each band's filters in the filters' own STFT and on all microphones, with `stems` as the source model."""
-    own_band, *upper_bands = plan.bands(plan.at_rate(plan.filter_stft)(excerpt), plan.filter_stft)
+    own_band, *upper_bands = plan.analyse(excerpt, plan.filter_stft)
     deviation = plan.filter_stft(plan.stft.inverse(stems)).abs()
     alpha = min(plan.core.settings.alpha, UPPER_ALPHA)  # at 1, nothing would keep the sources in order
     yield refit.demixing(own_band, deviation, alpha, plan.main, plan.mics)

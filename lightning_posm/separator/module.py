@@ -1,29 +1,27 @@
 """Waveform in, named stems out."""
 
-import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
-from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_posm.bss import STFT, PoSMIDLMA
+from lightning_posm.bss.settings import ONLY_FOR_IP
 from lightning_posm.errors import require
 from lightning_posm.networks import names, storage
-from lightning_posm.recording import MAX_CHANNELS, MAX_USED_CHANNELS, Recording, Waveform, survey
+from lightning_posm.recording import MAX_USED_CHANNELS, Recording, survey
 from lightning_posm.separator.fitting import Plan, fit
 from lightning_posm.separator.rendering import render
-
-log = logging.getLogger("lightning_posm.recording")  # of notices
+from lightning_posm.separator.stages import Stages
 
 BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True, "consistency": True, "post_filter": 0.3}
 BLIND_STFT = STFT(4096, 1024, "hann")
 
 
-class Separator(nn.Module):
+class Separator(Stages):
     """Separates recordings of any rate and length. Build one with `pretrained` or `blind`.
 
     Args:
@@ -48,8 +46,6 @@ class Separator(nn.Module):
         self.core, self.sources, self.sample_rate = core, list(sources), sample_rate
         self.stft, self.long_window = core.stft or STFT(), long_window
         self.full_rank = full_rank
-        self._place: Tensor
-        self.register_buffer("_place", torch.empty(0), persistent=False)  # follows `to`, even with no networks
 
     @classmethod
     def pretrained(
@@ -86,9 +82,10 @@ class Separator(nn.Module):
         info = model.info
         long_window, wanted = settings.pop("long_window", info.separation.wiener_refit), settings.get("spatial")
         stored = [each for each in (info.separation, info.full_rank) if each and wanted in (None, each.spatial)]
-        core, *full_rank = (
-            PoSMIDLMA(networks, stft=info.stft, **asdict(each) | settings) for each in stored or [info.separation]
-        )
+        first, *fallback = stored or [info.separation]
+        core = PoSMIDLMA(networks, stft=info.stft, **asdict(first) | settings)
+        shared = {key: value for key, value in settings.items() if key not in ONLY_FOR_IP}
+        full_rank = [PoSMIDLMA(networks, stft=info.stft, **asdict(each) | shared) for each in fallback]
         return cls(core, names.numbered(sources), info.sample_rate, long_window, *full_rank)
 
     @classmethod
@@ -113,14 +110,8 @@ class Separator(nn.Module):
             ref_mic: By default, the first usable one.
             images: Return (..., sources, mics, samples): the stems as each usable microphone heard them.
         """
-        _check_tensor(waveform, sample_rate)
-        waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
-        stems = []
-        for item in waveform.reshape(-1, *waveform.shape[-2:]):  # each has its own dead channels and silences
-            blocks = self.stream(Waveform(item, int(sample_rate)), channels=channels, ref_mic=ref_mic, images=images)
-            stems.append(torch.cat(list(blocks), -1))
-        require(len({item.shape for item in stems}) == 1, "The items differ in usable channels. Separate each alone.")
-        return torch.stack(stems).reshape(*waveform.shape[:-2], *stems[0].shape)
+        choices: dict[str, Any] = {"channels": channels, "ref_mic": ref_mic, "images": images}
+        return self._each(waveform, sample_rate, lambda recording: self.stream(recording, **choices))
 
     def stream(
         self,
@@ -136,38 +127,15 @@ class Separator(nn.Module):
         ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
         takes_fewer = self.full_rank or self.core.settings.spatial == "full_rank"
         surveyed = survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
-        for notice in surveyed.notices:
-            log.warning("%s", notice)
+        self._tell(surveyed.notices)
         progress(0.1)
 
         plan = Plan.make(self.core_for(len(surveyed.channels)), self.sample_rate, self.long_window, surveyed, images)
         device = device or self._device(recording)
-        fitted = fit(surveyed.excerpt(plan.excerpt_seconds(surveyed)).to(device), plan)
-
-        done = 0
-        for stems in render(surveyed, fitted, device):
-            done += stems.shape[-1]
-            progress(0.3 + 0.7 * done / surveyed.n_samples)
+        fits = fit(surveyed, plan, device)
+        for stems in self._counted(render(surveyed, plan, fits, device), surveyed, progress):
             yield stems.transpose(0, 1) if images else stems[0]
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""
         return self.full_rank if self.full_rank and n_mics < len(self.sources) else self.core
-
-    def _device(self, recording: Recording) -> torch.device:
-        """The networks' device, or without any the one that this module or its input was moved to."""
-        given = [recording.samples] if isinstance(recording, Waveform) and not recording.samples.is_cpu else []
-        return next(chain(self.parameters(), self.core.buffers(), given, [self._place])).device
-
-
-def _check_tensor(waveform: Tensor, sample_rate: int) -> None:
-    require(isinstance(waveform, Tensor), f"Expected a tensor, not {type(waveform).__name__}. Use torch.as_tensor.")
-    shape = tuple(waveform.shape)
-    require(waveform.is_floating_point(), f"Expected real floating-point samples, not {waveform.dtype}. Convert them.")
-    require(waveform.ndim >= 2, f"Shape {shape} is mono. Give (..., mics, samples), with 2 or more microphones.")
-    require(waveform.numel(), f"Shape {shape} is empty. Give (..., mics, samples).")
-    require(
-        not shape[-2] > MAX_CHANNELS >= shape[-1],
-        f"Shape {shape} has its axes swapped. Transpose it to (..., mics, samples).",
-    )
-    require(float(sample_rate).is_integer(), f"The sample rate must be a whole number of Hz, not {sample_rate}.")

@@ -1,8 +1,7 @@
 """The render stage: a fit applied to the whole recording, block by block."""
 
 import math
-from collections.abc import Iterator
-from itertools import chain, pairwise
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -10,25 +9,35 @@ from torch import Tensor
 from lightning_posm.bss import STFT, refit
 from lightning_posm.bss.evidence import power
 from lightning_posm.recording import Survey, sounding
+from lightning_posm.separator import joining
 from lightning_posm.separator.fitting import Filters, Fit, Places, Plan
+from lightning_posm.separator.sections import Section
+from lightning_posm.separator.transforms import Transforms
 
 BLOCK_FRAMES, MARGIN_FRAMES = 160, 12  # a block, and the context on either side of it
 RENDERING_UPDATES = 4  # of the networks, for each block of the full-rank model
 GAP_FADE = 0.25  # seconds
 
 
-def render(survey: Survey, fit: Fit, device: torch.device | None = None) -> Iterator[Tensor]:
+def render(survey: Survey, plan: Plan, fits: Iterable[Section[Fit]], device: torch.device | None) -> Iterator[Tensor]:
     """Blocks of (mics wanted, sources, samples) at the recording's level, which sum to those microphones."""
-    plan, done = fit.plan, 0
-    for block, kept in _with_margins(survey, plan.at_rate(plan.stft).hop_length):
-        block = block.to(device)
-        sound = survey.without_spikes(block)
-        stems = (_by_filters(sound, fit) if isinstance(fit, Filters) else _by_places(sound, fit))[..., kept]
+    done = 0
+    for block, stems in joining.by_sections(survey, fits, _stems, block_sizes(survey, plan), device):
         if survey.gaps or survey.ceilings is not None:
             stems = stems * _outside(survey.gaps, done, stems, GAP_FADE * survey.recording.sample_rate)
-            stems = stems + (block[plan.mics, None, kept] - stems.sum(1, keepdim=True)) / stems.shape[1]
+            stems = stems + (block[plan.mics, None] - stems.sum(1, keepdim=True)) / stems.shape[1]
         done += stems.shape[-1]
         yield stems * survey.level
+
+
+def block_sizes(survey: Survey, transforms: Transforms) -> tuple[int, int]:
+    """In samples: of blocks that are about equally long, and of their margins."""
+    n_frames = math.ceil(survey.n_samples / transforms.hop)
+    return transforms.hop * math.ceil(n_frames / math.ceil(n_frames / BLOCK_FRAMES)), transforms.hop * MARGIN_FRAMES
+
+
+def _stems(waveform: Tensor, fit: Fit) -> Tensor:
+    return _by_filters(waveform, fit) if isinstance(fit, Filters) else _by_places(waveform, fit)
 
 
 def _by_filters(waveform: Tensor, fit: Filters) -> Tensor:
@@ -90,16 +99,3 @@ def _outside(gaps: tuple[range, ...], start: int, like: Tensor, fade: float) -> 
     for gap in gaps:
         gains = gains * (torch.maximum(gap.start - position, position - gap.stop) / fade).clamp(0, 1)
     return gains
-
-
-def _with_margins(survey: Survey, hop: int) -> Iterator[tuple[Tensor, slice]]:
-    """Blocks of about equal length with some of their neighbours, and where in each the block itself lies."""
-    n_frames, margin = math.ceil(survey.n_samples / hop), MARGIN_FRAMES * hop
-    size = hop * math.ceil(n_frames / math.ceil(n_frames / BLOCK_FRAMES))
-    before = None
-    for block, following in pairwise(chain(survey.blocks(size), [None])):
-        assert block is not None
-        parts = before, block, None if following is None else following[:, :margin]
-        start = 0 if before is None else before.shape[-1]
-        yield (torch.cat([part for part in parts if part is not None], -1), slice(start, start + block.shape[-1]))
-        before = block[:, -margin:]

@@ -1,13 +1,14 @@
 """Training a `JointNetwork` on scenes, with a loss after every network update."""
 
 from collections.abc import Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_posm.bss import Instrument, Iteration, evidence, projection
+from lightning_posm.bss import Instrument, Iteration, bleed, evidence, projection
 from lightning_posm.errors import require
 from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training.gradients import steadied
@@ -15,6 +16,7 @@ from lightning_posm.training.losses import compressed_error, in_best_order, nega
 from lightning_posm.training.source_models import SourceModels
 
 ALONE_EVERY = 4  # steps, the network also learns as plain Algorithm 1 calls it: for one source by itself
+CLOSE_UPDATES = 3  # at most, for close microphones
 REST_AS_A_BAND = 0.7  # the share of mixtures with `rest` in which it counts as one source more
 
 
@@ -52,6 +54,8 @@ class UnrolledTraining(SourceModels):
 
     def _loss(self, example: dict[str, Any], n_outer: int, seed: int) -> tuple[Tensor, Tensor]:
         """The mean loss of a mixture's updates, and the negative SNR after the last."""
+        if example.get("close"):
+            return self._loss_close(example, min(n_outer, CLOSE_UPDATES))
         sources, images, rng = example["sources"], example["images"], np.random.default_rng(seed)
         x, references = self.stft(images.sum(1) + example.get("noise", 0)), images[:, :, self.separation.ref_mic]
         changes: dict[str, Any] = {"n_outer": n_outer, "backprop_outer": 1, "wiener_refit": False, "seed": seed}
@@ -79,6 +83,22 @@ class UnrolledTraining(SourceModels):
         target = self._magnitude(references)
         loss = compressed_error(iteration.estimate.deviation, target, target) + self.snr_weight * negative_snr.mean()
         return loss, negative_snr[-1].detach().mean()
+
+    def _loss_close(self, example: dict[str, Any], n_outer: int) -> tuple[Tensor, Tensor]:
+        """As `_loss`, for a microphone on each player. Every track is brought to the same level."""
+        images, tracks = example["images"][0], (example["images"].sum(1) + example["noise"])[0]
+        level = tracks.std(1, keepdim=True) + 1e-4 * tracks.std() + 1e-20
+        references = (images.diagonal().T / level)[None]
+        target, networks = self._magnitude(references), [self.model.networks.get(name) for name in example["sources"]]
+        losses = []
+        with steadied(self.networks, self.loss_scale):
+            for update in islice(bleed.iterate(self.stft(tracks / level), range(len(tracks)), networks), n_outer):
+                deviation, kept = update.estimate
+                results = [update.after] if kept is None else [update.after, kept[0] * update.before]
+                stems = self.stft.inverse(torch.stack(results), tracks.shape[-1])
+                negative_snr = negative_snr_in_a_band(stems, references)
+                losses.append(compressed_error(deviation, target, target) + self.snr_weight * negative_snr.mean())
+        return torch.stack(losses).mean(), negative_snr[-1].detach().mean()
 
     def _loss_alone(
         self, stems: Tensor, references: Tensor, sources: Sequence[str], rng: np.random.Generator

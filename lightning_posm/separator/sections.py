@@ -1,0 +1,87 @@
+"""Cutting a take where somebody has moved. A section's fit is made when its turn comes, which bounds the memory."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from torch import Tensor
+
+from lightning_posm.bss import movement
+from lightning_posm.recording import STRETCH_TICKS, TICKS_PER_SECOND, Survey
+
+SHORTEST = 6 * TICKS_PER_SECOND  # of sound, in a section
+MOST_SECTIONS = 64  # a stretch of less than this share of the take isn't cut again
+WINDOW = 600 * TICKS_PER_SECOND  # a longer take's excerpt is too sparse to show a short absence
+
+F_co = TypeVar("F_co", covariant=True)
+
+
+@dataclass(frozen=True)
+class Section(Generic[F_co]):
+    """A fit, and the samples that it serves."""
+
+    start: int
+    stop: int
+    fit: F_co
+
+
+class Draft(Protocol):
+    """A first separation of an excerpt."""
+
+    def votes(self) -> movement.Votes: ...
+
+
+D = TypeVar("D", bound=Draft)
+
+
+@dataclass(frozen=True)
+class Search(Generic[D]):
+    """Finds sections in excerpts of up to `seconds`, for each of which `draft` gives frames `hop` samples apart."""
+
+    survey: Survey
+    seconds: float
+    hop: int
+    draft: Callable[[Tensor], D]
+
+    def sections(self) -> Iterator[Section[D]]:
+        """In order, each with the draft of its own excerpt."""
+        survey = self.survey
+        whole = range(-(-survey.n_samples // survey.tick))
+        waiting = [whole]
+        while waiting:
+            ticks = waiting.pop()
+            draft = self._draft(ticks)
+            cut = self._cut(ticks, draft) if len(ticks) > len(whole) / MOST_SECTIONS else None
+            if cut is None:
+                yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), draft)
+            else:
+                waiting += [range(cut, ticks.stop), range(ticks.start, cut)]
+            del draft
+
+    def _cut(self, ticks: range, draft: D) -> int | None:
+        """The tick from which something is different, if anything is."""
+        window, cut = ticks, self._change(ticks, draft)
+        for start in ticks[: -WINDOW // 2 : WINDOW // 2] if len(ticks) > WINDOW else ():
+            if cut is None:
+                cut = self._change(window := range(start, min(start + WINDOW, ticks.stop)))
+        length = int(self.seconds * TICKS_PER_SECOND)
+        while cut and len(window) > length:  # its excerpt had gaps: look more closely
+            reach = max(length // 2, min(2 * STRETCH_TICKS * len(window) // length, len(window) // 3))
+            window = range(max(cut - reach, ticks.start), min(cut + reach, ticks.stop))
+            cut = self._change(window, is_certain=True) or cut
+        return cut
+
+    def _change(self, ticks: range, draft: D | None = None, is_certain: bool = False) -> int | None:
+        """The same by one excerpt of `ticks`, and only as exact as that allows."""
+        heard = [index for stretch in self.survey.stretches(self.seconds, ticks) for index in stretch]
+        if len(heard) < 2 * SHORTEST:
+            return None
+        frames_per_tick = self.survey.tick / self.hop
+        change = movement.largest_change((draft or self._draft(ticks)).votes(), round(SHORTEST * frames_per_tick))
+        if change is None or not (is_certain or change.is_a_move):
+            return None
+        position = min(max(round((change.frame - 0.5) / frames_per_tick), SHORTEST), len(heard) - SHORTEST)
+        return (heard[position - 1] + 1 + heard[position]) // 2
+
+    def _draft(self, ticks: range) -> D:
+        return self.draft(self.survey.excerpt(self.seconds, ticks))

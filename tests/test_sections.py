@@ -1,0 +1,70 @@
+"""Takes in which somebody moves."""
+
+import pytest
+import torch
+from support import band, relative_error, snr
+
+from lightning_posm import Separator
+from lightning_posm.bss import movement
+from lightning_posm.data import rooms
+from lightning_posm.recording import Waveform, survey
+from lightning_posm.separator import fitting, joining, rendering, sections
+
+RATE, SOURCES = 8000, ("vocals", "drums")
+
+
+def rehearsal(seconds, moves):
+    """Images of a pair. The singer goes to the other of two places at each of `moves`, in seconds."""
+    played = band(7, seconds)
+    elsewhere = sum((torch.arange(seconds * RATE) >= at * RATE for at in moves), torch.zeros(seconds * RATE)) % 2
+    dry = torch.stack([played["vocals"] * (1 - elsewhere), played["vocals"] * elsewhere, played["drums"]])
+    images = rooms.convolve(dry, rooms.simulate_room(3, RATE).responses[[0, 2, 1], :2])
+    return torch.stack([images[:2].sum(0), images[2]])
+
+
+def cuts(separator, images):
+    surveyed = survey(Waveform(images.sum(0), RATE), 2)
+    plan = fitting.Plan.make(separator.core, RATE, separator.long_window, surveyed, images=False)
+    return [section.start / RATE for section in fitting.fit(surveyed, plan)][1:]
+
+
+@pytest.fixture(scope="module")
+def separator():
+    return Separator.pretrained(SOURCES, n_outer=3)
+
+
+@pytest.mark.parametrize("moves", [(), (13,), (9, 19)])
+def test_a_take_is_cut_where_somebody_moves_and_nowhere_else(separator, moves):
+    assert cuts(separator, rehearsal(28, moves)) == pytest.approx(moves, abs=1)
+
+
+def test_a_move_between_the_stretches_of_a_long_takes_excerpt_is_found(separator, monkeypatch):
+    monkeypatch.setattr(fitting, "FIT_SECONDS", 24)
+    assert cuts(separator, rehearsal(100, (47,))) == pytest.approx([47], abs=1.5)
+
+
+def test_sections_beat_one_set_of_filters(separator, monkeypatch):
+    images = rehearsal(24, (12,))
+    monkeypatch.setattr(rendering, "BLOCK_FRAMES", 40)
+    stems = separator(images.sum(0), RATE)
+    assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
+    monkeypatch.setattr(sections, "SHORTEST", 1000)
+    assert snr(stems, images[:, 0]) > snr(separator(images.sum(0), RATE), images[:, 0]) + 3
+
+
+def test_sources_that_swap_in_a_sections_fit_are_put_back():
+    images = rehearsal(24, (12,))
+    x, stems = (Separator.blind().stft(each).chunk(2, -1) for each in (images.sum(0), images[:, 0]))
+    before, after = (movement.places(*half) for half in zip(x, stems, strict=True))
+    assert movement.same_order(before, after.flip(0), [None, None]) == [1, 0]
+    assert movement.same_order(before, after.flip(0), ["vocals", "drums"]) == [0, 1]
+
+
+@pytest.mark.parametrize("edge", [29_000, 30_000, 30_500, 45_000])
+def test_sections_are_joined_by_a_crossfade_wherever_the_blocks_end(edge):
+    surveyed = survey(Waveform(rehearsal(10, ()).sum(0), RATE), 2)
+    fits = [sections.Section(0, edge, 1.0), sections.Section(edge, surveyed.n_samples, 3.0)]
+    blocks = joining.by_sections(surveyed, fits, lambda sound, fit: 0 * sound[0] + fit, (30_000, 9000), None)
+    gains = torch.cat([result for _, result in blocks])
+    assert (len(gains), gains[0], gains[edge], gains[-1]) == (surveyed.n_samples, 1, 2, 3)
+    assert gains.diff().abs().max() < 1e-3
