@@ -1,44 +1,110 @@
-"""The paper's third finding: on a timbre that the networks never heard, does IDLMA stall while PoSM doesn't?
+"""The paper's third finding: on a timbre that the networks never heard, does PoSM's lead over IDLMA grow?
 
     lightning fit --config configs/pretrain.yaml --config configs/no_synths.yaml --data.root STEMS --data.rirs ROOM
     python scripts/timbral_gap.py STEMS ROOM runs/no_synths/checkpoints/last.ckpt
 
-Separates the electronic tracks that this training leaves out, by plain Algorithm 1, and prints the mean SDR
-improvement by iteration.
+Each clip's vocals are mixed with synthesised bass, and with hand percussion, in place of the clip's own bass and drums,
+which are the control. Both are rendered from MIDI: see render_midi.py for what that needs.
 """
 
 import argparse
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import render_midi
 import torch
+from matplotlib.figure import Figure
+from torch import Tensor
 
-from lightning_posm import PoSMIDLMA
-from lightning_posm.data import cache, corpus, rooms
+from lightning_posm import PoSMIDLMA, audio, files
+from lightning_posm.data import rooms
 from lightning_posm.data.mixtures import FixedMixtures
+from lightning_posm.evaluation import paired
 from lightning_posm.evaluation.curves import improvement_by_iteration
-from lightning_posm.networks.storage import load_model
+from lightning_posm.evaluation.experiment import load_mixtures
+from lightning_posm.networks.storage import Model, load_model
 
-UNHEARD = "Software-Entwicklungskit"
+GAPS = {"synthesised bass": ("bass", render_midi.SYNTH_BASS), "hand percussion": ("drums", render_midi.HAND_PERCUSSION)}
+SOUNDFONTS = [Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")]  # Debian's fluid-soundfont-gm
+ALPHA = 1e-3  # chosen on the validation clips, without a gap
+N_RENDERINGS, EVERY, FIRST_SEED = 3, 10, 10_000
+
+Curves = dict[tuple[str, str], list[Tensor]]  # by timbre and method: each mixture's improvement by iteration
+
+
+def mixtures_of(known: FixedMixtures, part: render_midi.Part, synths: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each mixture's images, and the same with a rendered part at the level of its second source."""
+    for index, case in enumerate(known.cases):
+        images = known[index]["images"]
+        seconds = images.shape[-1] / known.sample_rate + 1
+        for number in range(N_RENDERINGS):
+            song = render_midi.Song.draw(np.random.default_rng([FIRST_SEED, index, number]), seconds)
+            dry = audio.resample(render_midi.render(song, part, synths, seconds), render_midi.RATE, known.sample_rate)
+            unheard = rooms.convolve(dry[None, : images.shape[-1]], case.responses[1:])
+            yield images, torch.cat([images[:1], unheard * images[1].std() / unheard.std()])
+
+
+def trace(model: Model, known: FixedMixtures, part: render_midi.Part, synths: Any, alpha: float) -> Curves:
+    networks, stft = [model.networks[name] for name in known.cases[0].sources], model.info.stft
+    curves: Curves = defaultdict(list)
+    for seed, (familiar, unheard) in enumerate(mixtures_of(known, part, synths)):
+        for timbre, images in (("familiar", familiar), ("unheard", unheard)):
+            for method, weight in (("IDLMA", 0), ("PoSM", alpha)):
+                if (timbre, method) == ("familiar", "IDLMA") and seed % N_RENDERINGS:  # which has no random start
+                    curves[timbre, method].append(curves[timbre, method][-1])
+                    continue
+                core = PoSMIDLMA(networks, weight, unscaled_nmf=True, seed=seed)
+                curves[timbre, method].append(torch.tensor(improvement_by_iteration(core, stft, images, EVERY))[:, 1])
+    return curves
+
+
+def with_intervals(values: Tensor, songs: Sequence[str]) -> str:
+    by_song = [float(values[[song == each for each in songs]].mean()) for song in set(songs)]
+    spans = (paired.interval(float(values.mean()), groups) for groups in (values.tolist(), by_song))
+    return f"{values.mean():+.2f} | " + " | ".join(f"{low:+.2f} to {high:+.2f}" for low, high in spans)
 
 
 @torch.no_grad()
+def run(stems: Path, room: Path, model: Model, split: str, alpha: float, soundfonts: Sequence[Path]) -> Figure:
+    """Prints the table, and returns the paper's plot."""
+    synths, figure = render_midi.load_synths(soundfonts), Figure(figsize=(9, 3.4), layout="constrained")
+    print("| Gap | Timbre | Mixtures | IDLMA | PoSM | Lead | By mixture | By song |\n" + "|---" * 8 + "|")
+    for axes, (gap, (source, part)) in zip(figure.subplots(1, len(GAPS)), GAPS.items(), strict=True):
+        known = load_mixtures(stems, room, split, [], [["vocals", source]], model.info.sample_rate)
+        curves = {key: torch.stack(each) for key, each in trace(model, known, part, synths, alpha).items()}
+        songs = [paired.song(case.track.name) for case in known.cases for _ in range(N_RENDERINGS)]
+        leads = {}
+        for timbre in ("familiar", "unheard"):
+            idlma, posm = (curves[timbre, method][:, -1] for method in ("IDLMA", "PoSM"))
+            leads[timbre], means = posm - idlma, f"{idlma.mean():.2f} | {posm.mean():.2f}"
+            print(f"| {gap} | {timbre} | {len(posm)} | {means} | {with_intervals(leads[timbre], songs)} |", flush=True)
+        print(f"| {gap} | unheard - familiar | | | | {with_intervals(leads['unheard'] - leads['familiar'], songs)} |")
+        for (timbre, method), curve in curves.items():
+            style = ("C0" if method == "PoSM" else "C1") + ("-" if timbre == "unheard" else ":")
+            axes.plot(EVERY * torch.arange(1, curve.shape[1] + 1), curve.mean(0), style, label=f"{method}, {timbre}")
+        axes.set(title=f"vocals and {gap}", xlabel="iteration", ylabel="SDR improvement (dB)")
+        axes.grid(alpha=0.3)
+        axes.legend(fontsize=8)
+    return figure
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     for name in ("stems", "room", "model"):
         parser.add_argument(name, type=Path)
+    parser.add_argument("--split", choices=("valid", "test"), default="test")
+    parser.add_argument("--alpha", type=float, default=ALPHA)
+    parser.add_argument("--soundfonts", type=Path, nargs="+", default=SOUNDFONTS)
+    parser.add_argument("--out", type=Path, default=Path("results/timbral_gap.png"))
     options = parser.parse_args()
-    model = load_model(options.model)
-    rate, stft = model.info.sample_rate, model.info.stft
-    unheard = [track for track in corpus.list_tracks(options.stems) if track.name.startswith(UNHEARD)]
-    tracks, places = (cache.cache_tracks(unheard, rate, cache.default_folder()), rooms.load_rooms(options.room, rate))
-    print("| Pair | Mixtures | alpha | 20 | 40 | 60 | 80 | 100 |\n|---|---|---|---|---|---|---|---|")
-    for pair in (["vocals", "bass"], ["bass", "drums"]):
-        mixtures = FixedMixtures(tracks, [pair], places, rate)
-        for alpha in (0, 1e-3, 0.1, 0.5):
-            core = PoSMIDLMA([model.networks[name] for name in pair], alpha)
-            curves = [improvement_by_iteration(core, stft, mixtures[n]["images"], 20) for n in range(len(mixtures))]
-            means = " | ".join(f"{mean:.2f}" for mean in torch.tensor(curves)[..., 1].mean(0))
-            print(f"| {'/'.join(pair)} | {len(mixtures)} | {alpha:g} | {means} |", flush=True)
+    figure = run(
+        options.stems, options.room, load_model(options.model), options.split, options.alpha, options.soundfonts
+    )
+    with files.staged_file(options.out) as partial:
+        figure.savefig(partial, dpi=100)
 
 
 if __name__ == "__main__":

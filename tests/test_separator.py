@@ -68,6 +68,12 @@ def test_a_long_recording_is_fitted_on_stretches_and_joined_without_seams(separa
     assert snr(stems, images[:, 0]) > 12
 
 
+def test_going_on_after_an_iteration_is_the_same_as_not_stopping(separate):
+    x = separate.stft(in_a_room().sum(0))
+    early, late, whole = (PoSMIDLMA(list(separate.core.networks), 0, n_outer=n, n_inner=2) for n in (2, 3, 4))
+    assert relative_error(late.fit(3 * x, after=early.fit(x)).stems(), 3 * whole.fit(x).stems()) < 1e-2
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [

@@ -69,9 +69,10 @@ class PoSMIDLMA(nn.Module):
         basis: Tensor | None = None,
         activation: Tensor | None = None,
         covariances: Tensor | None = None,
+        after: Iteration | None = None,
     ) -> Iteration:
         """The last item of `iterate`."""
-        return deque(self.iterate(spectrogram, basis, activation, covariances, every=False), maxlen=1).pop()
+        return deque(self.iterate(spectrogram, basis, activation, covariances, False, after), maxlen=1).pop()
 
     def iterate(
         self,
@@ -80,22 +81,28 @@ class PoSMIDLMA(nn.Module):
         activation: Tensor | None = None,
         covariances: Tensor | None = None,
         every: bool = True,
+        after: Iteration | None = None,
     ) -> Iterator[Iteration]:
         """Run Algorithm 1, and yield `every` iteration, or else only the last of each network update, which is quicker.
 
-        The full-rank model can start from the `covariances` of an earlier `Iteration`.
+        The full-rank model can start from the `covariances` of an earlier `Iteration`. Iterative projection can go on
+        `after` one that was made of other frames of the same microphones, as if from its second network update.
         """
         self._check(spectrogram, covariances)
         settings, n_sources, batch_shape = self.settings, len(self.networks), spectrogram.shape[:-3]
         x = spectrogram.reshape(-1, *spectrogram.shape[-3:])
         mixture, identity = spatial.whiten(x)
         state = State(identity)  # W = identity, Y = X
+        if after is not None:
+            require(after.model is self._model is projection, "after is for iterative projection. Give covariances.")
+            demixer = spatial.carried_over(after.state.demixer, after.mixture, mixture)
+            state = State(demixer, None, after.state.precision())  # which only counts the sources
         if self._model is full_rank:
             given = None if covariances is None else covariances.reshape(-1, *covariances.shape[-4:])
             state = State(full_rank.start(mixture, n_sources, given))
         random_start, kernel = self._nmf_start(mixture, batch_shape, basis, activation), Fused(mixture, settings)
 
-        for outer in range(settings.n_outer):
+        for outer in range(1 if after else 0, settings.n_outer):
             if settings.backprop_outer and 0 < outer <= settings.n_outer - settings.backprop_outer:
                 state = state.detach()  # drop the graph so far
             heard = estimate = guide = precision = None

@@ -38,8 +38,8 @@ def deviation_above(band: Tensor, stems: Tensor) -> Tensor:
     """
     top = torch.view_as_real(stems[:, stems.shape[1] // 2 :]).square().sum(-1)
     envelope = (top / (top.sum(0).mean(-1, keepdim=True) + TINY)).mean(1, keepdim=True)
-    level = torch.linalg.vector_norm(band, dim=(0, 2), keepdim=True) / (band.shape[0] * band.shape[2]) ** 0.5
-    return level * (envelope + ENVELOPE_FLOOR).sqrt()
+    level = torch.linalg.vector_norm(torch.view_as_real(band).flatten(-2), dim=(0, 2), keepdim=True)
+    return level / (band.shape[0] * band.shape[2]) ** 0.5 * (envelope + ENVELOPE_FLOOR).sqrt()
 
 
 def demixing(band: Tensor, deviation: Tensor, alpha: float, main: list[int], mics: list[int]) -> Tensor:

@@ -152,6 +152,12 @@ def unwhiten(mixture: Mixture, filters: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(colouring, filters.movedim(-1, 1), upper=False, left=False)
 
 
+def carried_over(demixer: Demixer, old: Mixture, new: Mixture) -> Demixer:
+    """The same W on x, for another whitening."""
+    demixing = unwhiten(old, demixer.demixing) @ new.colouring.movedim(-1, 1)
+    return Demixer(*(each.movedim(1, -1).contiguous() for each in (demixing, torch.linalg.inv_ex(demixing).inverse)))
+
+
 def coloured(mixture: Mixture, covariances: Tensor) -> Tensor:
     """Covariances (batch, sources, bins, mics, mics) of the whitened mixture, as those of x up to each bin's power."""
     colouring = mixture.colouring.movedim(-1, 1).unsqueeze(1)

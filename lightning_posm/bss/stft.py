@@ -1,5 +1,6 @@
 """The short-time Fourier transform and its inverse."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -9,6 +10,7 @@ from torch.nn.functional import pad
 
 from lightning_posm.errors import require
 
+RUN_SAMPLES = 1 << 19
 _WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
 
 
@@ -39,22 +41,40 @@ class STFT:
 
     def __call__(self, waveform: Tensor) -> Tensor:
         """(..., samples) -> complex (..., bins, frames)."""
-        half = self.n_fft // 2
-        padded = pad(waveform, (half, half + -waveform.shape[-1] % self.hop_length))
-        frames = padded.unfold(-1, self.n_fft, self.hop_length)
-        return torch.fft.rfft(frames * self._window(waveform)).mT
+        return torch.fft.rfft(self._frames(waveform) * self._window(waveform)).mT
+
+    def in_runs(self, waveform: Tensor) -> Iterator[Tensor]:
+        """The same, in runs of frames that are short enough to stay in the processor's cache."""
+        window = self._window(waveform)
+        for frames in self._frames(waveform).split(max(4, RUN_SAMPLES // self.n_fft), -2):
+            yield torch.fft.rfft(frames * window).mT
 
     def inverse(self, spectrogram: Tensor, length: int | None = None) -> Tensor:
-        """Complex (..., bins, frames) -> (..., samples), by least squares.
+        """Complex (..., bins, frames) -> (..., samples), by least squares. Missing upper bins count as silent.
 
         `torch.istft` would check the window on the host, which stalls an accelerator inside the iteration.
         """
-        frames = torch.fft.irfft(spectrogram.mT, self.n_fft)
-        window, n_frames = self._window(frames), frames.shape[-2]
+        return self.from_runs([spectrogram], spectrogram.shape[-1], length)
+
+    def from_runs(self, runs: Iterable[Tensor], n_frames: int, length: int | None = None) -> Tensor:
+        """`inverse` of `n_frames` that come in runs."""
+        overlap, done, total = self.n_fft // self.hop_length, 0, None
+        for run in runs:
+            frames = torch.fft.irfft(run.mT, self.n_fft)
+            if total is None:
+                window = self._window(frames)
+                total = frames.new_zeros(*frames.shape[:-2], n_frames + overlap - 1, self.hop_length)
+            self._overlap_add(total, frames * window, done)
+            done += frames.shape[-2]
+        assert total is not None
+        envelope = total.new_zeros(total.shape[-2:])
+        self._overlap_add(envelope, window.square().expand(n_frames, -1), 0)
         length = (n_frames - 1) * self.hop_length if length is None else length
         kept = slice(self.n_fft // 2, self.n_fft // 2 + length)
-        envelope = self._overlap_add(window.square().expand(n_frames, -1))
-        return self._overlap_add(frames * window)[..., kept] / envelope[kept]
+        return total.flatten(-2)[..., kept] / envelope.flatten()[kept]
+
+    def n_frames(self, n_samples: int) -> int:
+        return -(-n_samples // self.hop_length) + 1
 
     def make_consistent(self, spectrogram: Tensor) -> Tensor:
         """The nearest spectrogram that a waveform can have: the inverse, then the forward transform."""
@@ -63,9 +83,11 @@ class STFT:
     def _window(self, like: Tensor) -> Tensor:
         return _WINDOWS[self.window](self.n_fft, dtype=like.dtype, device=like.device)
 
-    def _overlap_add(self, frames: Tensor) -> Tensor:
-        pieces = frames.split(self.hop_length, -1)
-        total = frames.new_zeros(*frames.shape[:-2], frames.shape[-2] + len(pieces) - 1, self.hop_length)
-        for shift, piece in enumerate(pieces):
+    def _frames(self, waveform: Tensor) -> Tensor:
+        half = self.n_fft // 2
+        padded = pad(waveform, (half, half + -waveform.shape[-1] % self.hop_length))
+        return padded.unfold(-1, self.n_fft, self.hop_length)
+
+    def _overlap_add(self, total: Tensor, frames: Tensor, start: int) -> None:
+        for shift, piece in enumerate(frames.split(self.hop_length, -1), start):
             total[..., shift : shift + frames.shape[-2], :] += piece
-        return total.flatten(-2)

@@ -60,6 +60,10 @@ class _Case:
     condition: str
     responses: Tensor
 
+    def reversed(self) -> "_Case":
+        """The same mixture, with its sources named in the other order."""
+        return _Case(self.track, self.sources[::-1], self.condition, self.responses.flip(0))
+
 
 class FixedMixtures(Dataset[KnownMixture]):
     """Every group of sources, from every track that has them, in every condition of every room.

@@ -1,5 +1,6 @@
 """One pass over a recording, which keeps all that the survey judges it by."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -76,8 +77,13 @@ def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
     exact = ticks.to(torch.float64, copy=True)
     mean = exact.mean(-1)
     power = torch.linalg.vector_norm(exact.sub_(mean[..., None]), dim=-1).square() / ticks.shape[-1]
+    marks = torch.empty_like(ticks)  # comparing into floats is several times quicker than into booleans
+
+    def count(compare: Callable[..., Tensor], limit: Tensor) -> Tensor:
+        return compare(ticks, limit[..., None], out=marks).sum(-1)
+
     at_peak, or_near = (
-        torch.stack([(ticks >= top[:, 0, :, None]).sum(-1), (ticks <= -top[:, 1, :, None]).sum(-1)], 1).int()
+        torch.stack([count(torch.ge, top[:, 0]), count(torch.le, -top[:, 1])], 1).int()
         for top in ((1 - AT_THE_PEAK) * peak, (1 - NEAR_THE_PEAK) * peak)
     )
     return mean, power, peak.double(), at_peak, or_near - at_peak

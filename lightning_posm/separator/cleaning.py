@@ -51,7 +51,7 @@ class Draft:
     @classmethod
     def make(cls, plan: Plan, excerpt: Tensor) -> "Draft":
         excerpt = excerpt[plan.main]
-        x = torch.cat([plan.analyse(track[None], plan.stft)[0].clone() for track in excerpt])
+        x = plan.own_band(excerpt)
         y = deque(islice(bleed.iterate(x, plan.players, plan.networks), N_UPDATES), 1).pop().after
         deviation = HeardClosely(y[None], x[None], plan.players).estimate(plan.networks, context=True).deviation[0]
         return cls(plan, excerpt, x, y * (deviation / (y.abs() + 1e-20)).clamp(max=1))
@@ -61,22 +61,24 @@ class Draft:
 
 
 def fit(survey: Survey, plan: Plan, device: torch.device | None = None) -> Iterator[Section[Tensor]]:
-    """For each section of the take, matrices (bins, tracks, tracks) that clean its main tracks."""
+    """For each section of the take, matrices (tracks, tracks, bins) that give the bleed in its main tracks."""
     seconds = fitting.excerpt_seconds(survey, plan, min(1, FULL_EXCERPT_TRACKS / len(plan.main)))
     for section in Search(survey, seconds, plan.hop, lambda part: Draft.make(plan, part.to(device))).sections():
-        section = Section(section.start, section.stop, torch.cat(list(_bands(section.fit))))
+        demixing = torch.cat(list(_bands(section.fit)))
+        heard = torch.eye(len(plan.main), device=demixing.device) - demixing
+        section = Section(section.start, section.stop, heard.movedim(0, -1).contiguous())
         yield section
 
 
 def _bands(draft: Draft) -> Iterator[Tensor]:
     """Each band's filters in a longer window, which holds more of the room."""
     plan, long = draft.plan, draft.plan.filter_stft
-    own_band, *upper_bands = plan.analyse(draft.excerpt, long)
+    own_band, *upper_bands = plan.analyse(draft.excerpt, long, every := fitting.thinning(draft.x.shape[-1]))
     alphas = [bleed.BLIND_ALPHA if network is None else ALPHA for network in plan.networks]
     yield bleed.refit(own_band, plan.players, long(plan.stft.inverse(draft.y)).abs(), alphas).to(own_band.dtype)
 
     before, after = (evidence.power(each[:, each.shape[1] // 2 :]).sum(1, keepdim=True) for each in (draft.x, draft.y))
-    own_share = (after / (before + 1e-3 * before.mean(-1, keepdim=True) + 1e-20)).clamp(1e-2, 1).sqrt()
+    own_share = (after / (before + 1e-3 * before.mean(-1, keepdim=True) + 1e-20)).clamp(1e-2, 1).sqrt()[..., ::every]
     for band in upper_bands:
         demixing, y = None, band
         for _ in range(2):
@@ -97,13 +99,8 @@ def render(
         yield block / survey.gains.to(block) + survey.offset.to(block)
 
 
-def _bleed(plan: Plan, waveform: Tensor, demixing: Tensor) -> Tensor:
-    stft, tracks = plan.at_rate(plan.filter_stft), waveform[plan.main]
-    eye = torch.eye(len(tracks), dtype=demixing.dtype, device=demixing.device)
-    x = torch.cat(plan.analyse(tracks, plan.filter_stft), 1)
-    heard = torch.stack(
-        [stft.inverse(each[: stft.n_bins], tracks.shape[-1]) for each in bleed.apply(eye - demixing, x)]
-    )
+def _bleed(plan: Plan, waveform: Tensor, matrices: Tensor) -> Tensor:
+    heard, _ = plan.filtered(tracks := waveform[plan.main], matrices)
     return heard * _hush(tracks, heard, max(1, plan.hop // HUSH_STEPS))
 
 

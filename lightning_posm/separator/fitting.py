@@ -15,6 +15,8 @@ from lightning_posm.separator.transforms import Transforms
 FIT_SECONDS = 120  # a section's filters don't change over time, so this much of it decides them
 FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
 FIT_FRAMES = 8000  # and with the shortest windows
+EARLY_FRAMES, UPPER_FRAMES = 110, 220  # at least, of an excerpt that has more
+LATE_UPDATES = 2
 UPPER_ALPHA = 0.9  # above the networks' band, the NMF leads
 
 
@@ -44,7 +46,7 @@ class Filters:
     """A fit by iterative projection."""
 
     plan: Plan
-    demixing: Tensor  # (mics wanted, bins, sources, mics)
+    demixing: Tensor  # (mics wanted, sources, mics, bins)
 
 
 @dataclass(frozen=True)
@@ -64,15 +66,14 @@ class Draft:
 
     plan: Plan
     excerpt: Tensor
-    bands: list[Tensor]
+    x: Tensor  # of the `main` microphones
     first: Iteration
     stems: Tensor
 
     @classmethod
     def make(cls, plan: Plan, excerpt: Tensor) -> "Draft":
-        bands = plan.analyse(excerpt[plan.main], plan.stft)
-        first = plan.core.fit(bands[0])
-        return cls(plan, excerpt, bands, first, first.stems() if first.guide is None else first.guide[0])
+        first = _separated(x := plan.own_band(excerpt)[plan.main], plan)
+        return cls(plan, excerpt, x, first, first.stems() if first.guide is None else first.guide[0])
 
     def votes(self) -> movement.Votes:
         return movement.votes_of_a_pair(self._pair(), self.stems.detach())
@@ -81,7 +82,18 @@ class Draft:
         return movement.places(self._pair(), self.stems.detach())
 
     def _pair(self) -> Tensor:
-        return self.bands[0].detach()[[0, -1]]
+        return self.x.detach()[[0, -1]]
+
+
+def _separated(x: Tensor, plan: Plan) -> Iteration:
+    """Of a long excerpt, the networks hear only a part until their last updates: they take most of the time."""
+    settings, share = plan.core.settings, x.shape[-1] // EARLY_FRAMES
+    all_named = all(network is not None for network in plan.core.networks)
+    if share < 2 or settings.spatial != "ip" or settings.n_outer <= LATE_UPDATES + 1 or not all_named:
+        return plan.core.fit(x)
+    part = torch.cat(x.split(16, -1)[::share], -1)
+    early = plan.core_with(n_outer=settings.n_outer - LATE_UPDATES, wiener_refit=False).fit(part)
+    return plan.core_with(n_outer=LATE_UPDATES + 1, nmf_warmup=0).fit(x, after=early)
 
 
 def fit(survey: Survey, plan: Plan, device: torch.device | None = None) -> Iterator[Section[Fit]]:
@@ -100,28 +112,28 @@ def excerpt_seconds(survey: Survey, transforms: Transforms, share: float = 1) ->
     return min(share * FIT_SECONDS, FIT_SAMPLES / (len(survey.channels) * rate), FIT_FRAMES * transforms.hop / rate)
 
 
+def thinning(n_frames: int) -> int:
+    """Bands above the networks' are fitted to one in so many frames."""
+    return max(1, n_frames // UPPER_FRAMES)
+
+
 def _finished(draft: Draft, order: list[int]) -> Fit:
     """The fit in every band."""
-    plan, first, stems, upper_bands = draft.plan, draft.first, draft.stems, draft.bands[1:]
+    plan, first, every = draft.plan, draft.first, thinning(draft.x.shape[-1])
+    refitted, stems = plan.long_window or len(plan.main) < len(draft.excerpt), draft.stems[..., ::every]
     if plan.core.settings.spatial == "full_rank":
+        upper_bands = plan.analyse(draft.excerpt[plan.main], plan.stft, every)[1:]
         upper = [refit.full_rank_above(band, stems, plan.core.settings.ref_mic).covariances() for band in upper_bands]
         return Places(plan, [band[order] for band in (first.covariances(), *upper)])
-    if plan.long_window or len(plan.main) < len(draft.excerpt):
-        bands = list(_refitted(draft.excerpt, stems, plan))
-    else:
-        bands = [torch.stack([first.demixing(mic) for mic in plan.mics])]
-        bands += [_above(band, stems, plan) for band in upper_bands]
-    return Filters(plan, torch.cat(bands, 1)[:, :, order])
+    own_band, *upper_bands = plan.analyse(draft.excerpt, plan.filter_stft, every)
+    own = _refitted(own_band, draft) if refitted else torch.stack([first.demixing(mic) for mic in plan.mics])
+    above = (refit.demixing(x, refit.deviation_above(x, stems), UPPER_ALPHA, plan.main, plan.mics) for x in upper_bands)
+    return Filters(plan, torch.cat([own, *above], 1)[:, :, order].movedim(1, -1).to(own_band.dtype).contiguous())
 
 
-def _refitted(excerpt: Tensor, stems: Tensor, plan: Plan) -> Iterator[Tensor]:
-    """Each band's filters in the filters' own STFT and on all microphones, with `stems` as the source model."""
-    own_band, *upper_bands = plan.analyse(excerpt, plan.filter_stft)
-    deviation = plan.filter_stft(plan.stft.inverse(stems)).abs()
+def _refitted(own_band: Tensor, draft: Draft) -> Tensor:
+    """The filters in their own STFT and on all microphones, with the draft's stems as the source model."""
+    plan = draft.plan
+    deviation = plan.filter_stft(plan.stft.inverse(draft.stems)).abs()
     alpha = min(plan.core.settings.alpha, UPPER_ALPHA)  # at 1, nothing would keep the sources in order
-    yield refit.demixing(own_band, deviation, alpha, plan.main, plan.mics)
-    yield from (_above(band, stems, plan) for band in upper_bands)
-
-
-def _above(band: Tensor, stems: Tensor, plan: Plan) -> Tensor:
-    return refit.demixing(band, refit.deviation_above(band, stems), UPPER_ALPHA, plan.main, plan.mics)
+    return refit.demixing(own_band, deviation, alpha, plan.main, plan.mics)

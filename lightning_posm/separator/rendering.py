@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import torch
 from torch import Tensor
 
-from lightning_posm.bss import STFT, refit
+from lightning_posm.bss import refit
 from lightning_posm.bss.evidence import power
 from lightning_posm.recording import Survey, sounding
 from lightning_posm.separator import joining
@@ -41,27 +41,29 @@ def _stems(waveform: Tensor, fit: Fit) -> Tensor:
 
 
 def _by_filters(waveform: Tensor, fit: Filters) -> Tensor:
-    """Demix, then post-filter the networks' band by what the reference microphone heard."""
-    plan = fit.plan
-    stems = _demix(waveform, fit.demixing, plan.at_rate(plan.filter_stft))
-    if not plan.core.settings.post_filter:
-        return stems
-    stft, reference = plan.at_rate(plan.stft), plan.mics.index(plan.ref_mic)
-    spectrogram, n_bins = stft(stems), min(stft.n_bins, plan.stft.n_bins)
-    if len(frames := _sounding_frames(spectrogram[reference])) > 1:
-        own, x = (
-            plan.bands(each[..., :n_bins, frames], plan.stft)[0] for each in (spectrogram, stft(waveform[plan.main]))
-        )
-        spectrogram[..., :n_bins, frames] = plan.core.post_filter(own[reference], own, x)[..., :n_bins, :]
-    return stft.inverse(spectrogram, stems.shape[-1])
+    """Demix, then post-filter the networks' band. The last stem is what the others leave."""
+    plan, shape = fit.plan, (len(fit.plan.mics), -1)
+    stems, own_band = plan.filtered(waveform, fit.demixing[:, :-1].flatten(0, 1))
+    if plan.core.settings.post_filter:
+        x, heard = plan.stft(plan.filter_stft.inverse(own_band)).tensor_split([len(waveform)])
+        change = _post_filters_change(x, _with_the_last(heard.unflatten(0, shape), x[plan.mics]), plan)[:, :-1]
+        stft = plan.at_rate(plan.stft)
+        runs = change.flatten(0, 1)[:, : stft.n_bins].split(16, -1)
+        stems = stems + stft.from_runs(runs, change.shape[-1], stems.shape[-1])
+    return _with_the_last(stems.unflatten(0, shape), waveform[plan.mics])
 
 
-def _demix(waveform: Tensor, demixing: Tensor, stft: STFT) -> Tensor:
-    """(mics, samples) -> (sets, sources, samples), by sets of matrices (bins, sources, mics)."""
-    spectrogram = stft(waveform)
-    x = spectrogram.transpose(0, 1).to(demixing.dtype, memory_format=torch.contiguous_format)
-    stems = ((matrices[: stft.n_bins] @ x).to(spectrogram.dtype).transpose(0, 1) for matrices in demixing)
-    return torch.stack([stft.inverse(each, waveform.shape[-1]) for each in stems])
+def _with_the_last(stems: Tensor, total: Tensor) -> Tensor:
+    return torch.cat([stems, (total - stems.sum(1))[:, None]], 1)
+
+
+def _post_filters_change(x: Tensor, stems: Tensor, plan: Plan) -> Tensor:
+    """To (mics wanted, sources, bins, frames), by what the reference microphone heard."""
+    change, reference = torch.zeros_like(stems), plan.mics.index(plan.ref_mic)
+    if len(frames := _sounding_frames(stems[reference])) > 1:
+        stems = stems[..., frames]
+        change[..., frames] = plan.core.post_filter(stems[reference], stems, x[plan.main][..., frames]) - stems
+    return change
 
 
 def _by_places(waveform: Tensor, fit: Places) -> Tensor:

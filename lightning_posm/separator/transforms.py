@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -31,11 +32,35 @@ class Transforms:
         own, *upper = spectrogram.split(stft.n_bins, -2)
         return [pad(own, (0, 0, 0, stft.n_bins - own.shape[-2])) if own.shape[-2] < stft.n_bins else own, *upper]
 
-    def analyse(self, waveform: Tensor, stft: STFT) -> list[Tensor]:
-        """The `bands` of (channels, samples)."""
-        transform = self.at_rate(stft)
-        first = transform(waveform[0]).mT
-        spectrogram = first.new_empty(len(waveform), *first.shape)
-        for index, channel in enumerate(waveform):  # all at once, their frames would take twice the result's memory
-            spectrogram[index] = transform(channel).mT if index else first
-        return self.bands(spectrogram.mT, stft)
+    def analyse(self, waveform: Tensor, stft: STFT, every: int = 1) -> list[Tensor]:
+        """The `bands` of (channels, samples). Those above the first have only `every` so many frames."""
+        runs, done = [], 0
+        for run in self.at_rate(stft).in_runs(waveform):
+            own, *upper = self.bands(run, stft)
+            runs.append([each.contiguous() for each in (own, *(band[..., -done % every :: every] for band in upper))])
+            done += run.shape[-1]
+        return [torch.cat(band, -1) for band in zip(*runs, strict=True)]
+
+    def own_band(self, waveform: Tensor) -> Tensor:
+        """What the networks hear of (channels, samples)."""
+        runs = self.at_rate(self.stft).in_runs(waveform)
+        return torch.cat([self.bands(run, self.stft)[0].mT.clone() for run in runs], -2).mT
+
+    def filtered(self, waveform: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
+        """(channels, samples) through matrices (outputs, channels, bins) of `filter_stft`.
+
+        Returns the outputs, and the spectrograms in the networks' band of the channels and then of the outputs.
+        """
+        stft, own = self.at_rate(self.filter_stft), []
+
+        def outputs(run: Tensor) -> Tensor:
+            x, columns = run.mT, matrices[:, :, None, : stft.n_bins].unbind(1)
+            y = columns[0] * x[0]
+            for column, channel in zip(columns[1:], x[1:], strict=True):
+                y = y.addcmul_(column, channel)
+            own.append(torch.cat([each[..., : self.filter_stft.n_bins] for each in (x, y)]))
+            return y.mT
+
+        length = waveform.shape[-1]
+        whole = stft.from_runs(map(outputs, stft.in_runs(waveform)), stft.n_frames(length), length)
+        return whole, torch.cat(own, -2).mT
