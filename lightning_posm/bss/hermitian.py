@@ -84,7 +84,7 @@ def inverse(packed: Tensor) -> Tensor:
         matrices[..., :, k, :] = -column
         matrices[..., k, :, :] = row * scale
         matrices[..., k, k, None, :] = scale
-    return matrices
+    return (matrices + matrices.transpose(-3, -2).conj()) / 2  # `pack` would turn the asymmetry into a large error
 
 
 def _adjugate(packed: Tensor) -> Tensor:

@@ -44,6 +44,22 @@ def test_packing_and_inversion_agree_with_linalg(size, seed):
     assert relative_error(hermitian.inverse(packed).movedim(-1, 0), torch.linalg.inv(x @ x.mH)) < 1e-10
 
 
+def nearly_singular(size, smallest, seed):
+    """Packed matrices whose eigenvalues are 1 or `smallest`, as those of microphones a few millimetres apart."""
+    vectors = torch.linalg.qr(noise(20, size, size, seed=seed)).Q
+    values = torch.tensor([1, 1] + [smallest] * (size - 2), dtype=torch.float64)
+    return hermitian.pack(((vectors * values) @ vectors.mH).movedim(0, -1))
+
+
+@given(st.integers(3, 5), st.integers(0, 1000))
+def test_nearly_singular_matrices_keep_their_inverse_and_their_root(size, seed):
+    B, C = nearly_singular(size, 1e-5, seed), nearly_singular(size, 1e-12, seed + 1)
+    assert relative_error(hermitian.sandwich(B, hermitian.pack(hermitian.inverse(B.float())).double()), B) < 0.02
+    G = hermitian.solve_riccati(B, C)
+    assert torch.linalg.eigvalsh(hermitian.unpack(G).movedim(-1, 0)).min() > 0
+    assert relative_error(hermitian.sandwich(G, B), C) < 1e-3
+
+
 def test_the_wiener_filter_gives_leaks_back():
     stems, deviation = torch.tensor([3.0, 1.0]).view(2, 1, 1), torch.tensor([6.0, 2.0]).view(2, 1, 1)
     first = 3 * 9 / (9 + 0.1 * 1) + 1 * 0.1 * 9 / (1 + 0.1 * 9)
