@@ -1,69 +1,101 @@
-"""Start-up, and the time and memory of `separate` on long 48 kHz stereo recordings. Needs Linux or macOS.
+"""The time and peak memory of whole commands on long 48 kHz recordings. Needs Linux or macOS.
 
-python scripts/benchmark_long.py [MINUTES ...]
+    python scripts/benchmark_long.py [--beside CHECKOUT]
+
+With --beside, the pairs are also separated by another checkout of this project, in turns with this one.
 """
 
+import argparse
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import NamedTuple
 
-RATE = 48000
-COMMAND = [sys.executable, "-m", "lightning_posm"]
+RATE, LOOP_SECONDS = 48000, 30
+HERE = Path(__file__).resolve().parent.parent
 
 
-def run(*command: str | Path) -> tuple[float, float]:
-    """Seconds, and peak memory in MB."""
+class Case(NamedTuple):
+    command: str
+    names: str
+    minutes: float
+
+
+CASES = {
+    "pair-short": Case("separate", "vocals,drums", 0.5),
+    "pair": Case("separate", "vocals,drums", 5),
+    "pair-long": Case("separate", "vocals,drums", 50),
+    "band": Case("separate", "vocals,bass,drums,guitar", 5),
+    "debleed": Case("debleed", "vocals,bass,drums,guitar,vocals-2,bass-2,drums-2,piano", 5),
+}
+
+
+def run(arguments: list[str], checkout: Path) -> tuple[float, float]:
+    """Seconds, and peak memory in MB. That includes this process's peak, so this one imports no torch."""
     start = time.perf_counter()
-    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    process = subprocess.Popen([sys.executable, *arguments], cwd=checkout, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise SystemExit(f"{command} failed")
+        raise SystemExit(f"{arguments} failed in {checkout}")
     return time.perf_counter() - start, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
-def write_recording(path: Path, minutes: float) -> None:
+def write_recording(path: Path, case: Case) -> None:
+    """A loop of synthesised players: on a stereo pair, or for `debleed` with a microphone close to each."""
+    import numpy as np
     import torch
 
     from lightning_posm import audio
-    from lightning_posm.data import rooms, synthetic
+    from lightning_posm.data import rooms, setups, synthetic
 
-    stems = synthetic.synthesise(0, 30)
-    played = audio.resample(torch.stack([stems["vocals"], stems["drums"]]), synthetic.SAMPLE_RATE, RATE)
-    mixture = rooms.convolve(played, rooms.simulate_room(0, RATE, 2).responses).sum(0)
-    with audio.wav_writer(path, RATE, 2, int(minutes * 60 * RATE)) as append:
-        for _ in range(round(2 * minutes)):
-            append(mixture)
+    names = case.names.split(",")
+    parts = [name.removesuffix("-2").replace("guitar", "vocals").replace("piano", "vocals") for name in names]
+    played = torch.stack(
+        [synthetic.synthesise(parts[:n].count(part), LOOP_SECONDS)[part] for n, part in enumerate(parts)]
+    )
+    if case.command == "debleed":
+        places = [np.array([1 + 1.4 * (n % 4), 1.5 + 2 * (n // 4), 1.2]) for n in range(len(names))]
+        responses = setups.simulate((6.5, 5, 2.8), 0.4, [(place - (0, 0.3, 0), 90.0) for place in places], places, RATE)
+    else:
+        responses = rooms.simulate_room(0, RATE, len(names)).responses[:, :2]
+    mixture = rooms.convolve(audio.resample(played, synthetic.SAMPLE_RATE, RATE), responses).sum(0)
+    with audio.wav_writer(path, RATE, len(mixture), int(case.minutes * 60 * RATE)) as append:
+        for _ in range(round(case.minutes * 60 / LOOP_SECONDS)):
+            append(0.5 * mixture / mixture.abs().max())
 
 
-def separation_seconds(path: Path) -> float:
-    """Of `Separator` alone, in a process that has already run it."""
-    from lightning_posm import Separator, audio
-
-    separator, waveform = Separator.pretrained(["vocals", "drums"]), audio.AudioFile(path).read()
-    separator(waveform, RATE)
-    start = time.perf_counter()
-    separator(waveform, RATE)
-    return time.perf_counter() - start
+def measure(case: Case, checkouts: list[Path], rounds: int) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "take.wav"
+        writer = multiprocessing.Process(target=write_recording, args=(path, case))
+        writer.start()
+        writer.join()
+        names = ["--tracks" if case.command == "debleed" else "--sources", case.names]
+        arguments = ["-m", "lightning_posm", case.command, str(path), *names, "--out", folder, "--overwrite"]
+        turns = [[run(arguments, checkout) for checkout in checkouts] for _ in range(rounds)]
+    for checkout, runs in zip(checkouts, zip(*turns, strict=True), strict=True):
+        seconds, megabytes = min(run[0] for run in runs), max(run[1] for run in runs)
+        figures = f"{case.minutes:g} | {seconds:.1f} | {60 * case.minutes / seconds:.1f} | {megabytes:.0f}"
+        print(f"| {case.command} {case.names} | {'this' if checkout == HERE else 'other'} | {figures} |", flush=True)
 
 
 def main() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "take.wav"
-        separate = [*COMMAND, "separate", str(path), "--sources", "vocals,drums", "--out", folder, "--overwrite"]
-        print("| Minutes | Seconds | Times real time | Peak MB |\n|---|---|---|---|")
-        for minutes in map(float, sys.argv[1:] or ["5", "50"]):
-            write_recording(path, minutes)
-            seconds, megabytes = run(*separate)
-            print(f"| {minutes:g} | {seconds:.1f} | {60 * minutes / seconds:.0f} | {megabytes:.0f} |", flush=True)
-
-        write_recording(path, 0.5)
-        commands = [*COMMAND, "--help"], [sys.executable, "-c", "import torch"], separate
-        rounds = [[run(*command)[0] for command in commands] + [separation_seconds(path)] for _ in range(3)]
-        helping, importing, whole, alone = map(min, zip(*rounds, strict=True))
-        print(f"\n--help: {helping:.2f} s. On 30 s, separate takes {whole:.2f} s: {importing:.2f} s to import torch,")
-        print(f"{alone:.2f} s to separate, and {whole - importing - alone:.2f} s more.")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--beside", type=Path)
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    print("| Command | Checkout | Minutes | Seconds | Times real time | Peak MB |\n" + "|---" * 6 + "|")
+    for name in options.cases:
+        checkouts = [HERE, options.beside] if options.beside and name.startswith("pair") else [HERE]
+        measure(CASES[name], checkouts, options.rounds if CASES[name].minutes < 10 else 1)
+    starts = {"--help": ["-m", "lightning_posm", "--help"], "import torch": ["-c", "import torch"]}
+    for label, arguments in starts.items():
+        print(f"\n{label}: {min(run(arguments, HERE)[0] for _ in range(options.rounds)):.2f} s")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@
 
 All run ILRMA for 100 iterations with 20 bases on the same spectrograms, in single precision but for ssspy,
 which overflows there. Each method has a process of its own, so that its memory is its own, and they take
-turns, so that a noisy machine slows all alike.
+turns, so that a noisy machine slows all alike. torchiva's allocator keeps freed memory, which is its best case.
 """
 
 import argparse
@@ -42,13 +42,12 @@ class Case:
 
 
 CASES = {
-    "2-sources": Case(("ours", "pretrained", "torchiva-warm", *PEERS)),
+    "2-sources": Case(("ours", "pretrained", *PEERS)),
     "3-sources": Case(("ours", *PEERS), n_sources=3),
     "4-sources": Case(("ours", *PEERS), n_sources=4),
     "300-seconds": Case(("ours", "pretrained", "torchiva"), repeats=10),
     "batch-of-8": Case(("ours", "torchiva"), batch=8),
     "backward": Case(("ours", "torchiva"), backward=True),
-    "compiled": Case(("ours", "compiled", "torchiva")),
 }
 
 
@@ -57,11 +56,10 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
     if method == "pretrained":
         separator = Separator.pretrained(SOURCES[:n_sources])
         return lambda waveform: separator(waveform, RATE)
-    if method.startswith("torchiva"):
+    if method == "torchiva":
         import torchiva
 
-        if method == "torchiva-warm":  # as in a process that also uses this package
-            keep_freed_memory()
+        keep_freed_memory()
         return torchiva.T_ISS(ITERATIONS, model=torchiva.models.NMFModel(BASES))
     if method == "pyroomacoustics":
         from pyroomacoustics.bss import ilrma
@@ -72,7 +70,7 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
 
         peer = GaussILRMA(BASES, record_loss=False, rng=np.random.default_rng(0))
         return lambda x: torch.from_numpy(peer(x[0].to(torch.complex128).numpy(), ITERATIONS))[None]
-    return PoSMIDLMA([None] * n_sources, compiled=method == "compiled")
+    return PoSMIDLMA([None] * n_sources)
 
 
 def run_once(method: str, case: Case, clip: np.ndarray) -> tuple[float, float, np.ndarray]:
@@ -134,7 +132,7 @@ def measure(name: str, images: Tensor, rounds: int, rate: float, skip: list[str]
         stems, references = torch.from_numpy(runs[method][0][2]), images[:, 0]
         ordered = stems if method == "pretrained" else metrics.best_order(stems, references)
         gain = float(metrics.score(ordered, references).sdri.mean()) if stems.isfinite().all() else float("nan")
-        share = f"{operations(case, images) / seconds / rate:.0%}" if method in ("ours", "compiled") else ""
+        share = f"{operations(case, images) / seconds / rate:.0%}" if method == "ours" else ""
         cells = f"{seconds:.2f}", f"{runs[method][0][0]:.2f}", f"{best['torchiva'] / seconds:.2f}"
         print(
             f"| {name} | {method} | {' | '.join(cells)} | {runs[method][-1][1]:.0f} | {gain:.1f} | {share} |",

@@ -1,7 +1,7 @@
 """The field benchmark's takes: set-ups that people record, built from a split's clips, with known stems."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -150,3 +150,18 @@ SCENES: dict[str, list[Callable[[Clip], Take]]] = {
 
 def takes(clips: Sequence[Clip], scene: str) -> Iterator[Take]:
     return (record(clip) for clip in clips for record in SCENES[scene])
+
+
+def troubled(clip: Clip) -> Iterator[tuple[str, Take]]:
+    """Takes whose separation is bound to fail, each with the cause."""
+    rng = np.random.default_rng(clip.number)
+    for scene in ("noise", "quiet", "ortf", "guitar", "piano", "duo", "trio", "trio"):
+        take = SCENES[scene][rng.integers(len(SCENES[scene]))](clip)
+        absent = [name for name in ("vocals", "bass", "drums", "guitar", "piano") if name not in take.names]
+        names = list(take.names)
+        names[rng.integers(len(names))] = str(rng.choice(absent))
+        yield "misnamed", replace(take, names=names)
+    for pair in PAIRS:
+        yield "one direction", clip.placed(pair, angles=(70, 70))
+        images = clip.images([*pair, *(name for name in BAND if name not in pair)], clip.seats("e2a", SEATS))
+        yield "more players", _heard(pair, images[:2], images[2:].sum(0))

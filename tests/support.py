@@ -7,6 +7,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from functools import cache
 from pathlib import Path
 
@@ -62,12 +63,18 @@ class Spy(Callback):
         if str(trainer.global_step) == os.environ.get("KILL_AT"):
             os.killpg(0, signal.SIGKILL)
 
+    def on_before_backward(self, trainer, pl_module, loss):
+        if str(trainer.global_step) == os.environ.get("END_AT") and trainer.is_global_zero:
+            time.sleep(1)  # until the other rank waits for this one's gradients
+            signal.raise_signal(signal.SIGTERM)
+
     def on_save_checkpoint(self, trainer, pl_module, checkpoint):
         if str(trainer.global_step) == os.environ.get("KILL_SAVING"):
             torch.save = lambda _, file: (file.write(b"half"), file.flush(), os.killpg(0, signal.SIGKILL))
 
     def on_train_end(self, trainer, pl_module):
         state = {"weights": pl_module.state_dict(), "batches": self.batches}
+        Path(trainer.default_root_dir).mkdir(exist_ok=True)  # on a second node, nothing else has made it
         torch.save(state, Path(trainer.default_root_dir) / f"rank{trainer.global_rank}.pt")
 
 

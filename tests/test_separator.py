@@ -35,10 +35,36 @@ def test_batched_differentiable_and_repeatable():
     assert torch.equal(state, torch.get_rng_state())
 
 
+def test_clean_items_share_a_batch_and_a_damaged_one_goes_alone():
+    separate, mixture, sizes = Separator.pretrained(SOURCES, n_outer=1, post_filter=0), in_a_room().sum(0), []
+    separate.core.networks[0].network.register_forward_hook(lambda _, __, output: sizes.append(len(output.deviation)))
+    batch = torch.stack([mixture, mixture.flip(0), 2 * mixture, mixture * (torch.arange(64000) > 16000)])
+    stems = separate(batch, 8000)
+    assert sizes == [3, 1]
+    assert relative_error(stems, torch.stack([separate(item, 8000) for item in batch])) < 1e-3
+
+
 def test_blind_and_idlma_separate():
     images = in_a_room()
     for separate in (Separator.blind(), Separator.pretrained(SOURCES, method="idlma")):
         assert snr(metrics.best_order(separate(images.sum(0), 8000), images[:, 0]), images[:, 0]) > 6
+
+
+def test_rest_gets_a_source_for_each_player_only_if_it_is_a_band(play):
+    images = play(("vocals", "bass", "drums"), 24, 8000)[:, :2]
+    chosen, linear = (Separator.pretrained(["rest", "vocals"], **each) for each in ({}, {"spatial": "ip"}))
+    assert torch.equal(chosen(images[:2].sum(0), 8000), linear(images[:2].sum(0), 8000))
+    stems = chosen(images.sum(0), 8000, images=True)
+    assert relative_error(stems.sum(0), images.sum(0)) < 1e-4
+    assert snr(stems[1, 0], images[0, 0]) > snr(linear(images.sum(0), 8000)[1], images[0, 0]) + 0.5
+
+
+def test_a_band_as_rest_uses_spare_microphones():
+    images = in_a_room(("vocals", "bass", "drums"), n_mics=4)
+    chosen, linear = (Separator.pretrained(["vocals", "rest"], **each) for each in ({}, {"spatial": "ip"}))
+    stems = chosen(images.sum(0), 8000, ref_mic=2)
+    assert relative_error(stems.sum(0), images.sum(0)[2]) < 1e-4
+    assert snr(stems[0], images[0, 2]) > snr(linear(images.sum(0), 8000, ref_mic=2)[0], images[0, 2]) + 0.5
 
 
 def test_images_channels_and_reference(separate):
@@ -95,7 +121,7 @@ def test_bad_tensors_are_refused(change, cause):
 @pytest.mark.parametrize(
     ("sources", "cause"),
     [
-        (["vocals", "harp"], "bass, drums, vocals"),
+        (["vocals", "harp"], "bass, drums, guitar"),
         (["bass"], "rest"),
         (["../a", "b"], "no source name"),
         ("vocals,bass", "list"),

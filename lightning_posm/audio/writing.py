@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from math import log10
@@ -54,10 +55,12 @@ def write_stems(
         floats = paths if kind.bits == 32 else [stage.parent / f"{name}.wav" for name in names]
         with ExitStack() as stack:
             writers = [stack.enter_context(_wav(path, sample_rate, n_channels, 32, time_reference)) for path in floats]
-            for block in chain([first], blocks):
+            pool, written = stack.enter_context(ThreadPoolExecutor(1)), list[Future[None]]()
+            for block in chain([first], blocks):  # each is written while the next is made
                 peak = max(peak, float(block.abs().max())) if kind.bits < 32 else 0.0
-                for append, stem in zip(writers, block, strict=True):
-                    append(stem)
+                _wait_for(written)
+                written = [pool.submit(append, stem) for append, stem in zip(writers, block, strict=True)]
+            _wait_for(written)
         gain = 1.0 if peak <= 1 else 0.999 / peak
         for source, path in zip(floats, paths, strict=True) if kind.bits < 32 else ():
             writer = _flac if kind.suffix == ".flac" else _wav
@@ -67,6 +70,11 @@ def write_stems(
             source.unlink()
     lowered = f"The stems would clip in {kind.bits} bits, so all are lowered by {-20 * log10(gain):.2f} dB."
     return [lowered] if gain < 1 else []
+
+
+def _wait_for(tasks: Iterable[Future[None]]) -> None:
+    for task in tasks:
+        task.result()
 
 
 @contextmanager

@@ -59,8 +59,8 @@ def _expanded(path: str | Path) -> Path:
         return Path(path)
 
 
-def _repeated_keys(node: yaml.Node, seen: set[int]) -> Iterator[tuple[str, int, int]]:
-    if id(node) in seen or isinstance(node, yaml.ScalarNode):
+def _repeated_keys(node: yaml.Node | None, seen: set[int]) -> Iterator[tuple[str, int, int]]:
+    if id(node) in seen or not isinstance(node, yaml.CollectionNode):
         return
     seen.add(id(node))
     lines: dict[str, int] = {}

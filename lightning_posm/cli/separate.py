@@ -1,12 +1,13 @@
 """`lightning-posm separate`."""
 
-import logging
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
@@ -17,11 +18,16 @@ from lightning_posm.cli import takes
 from lightning_posm.errors import InputError, require
 from lightning_posm.networks import names, storage
 from lightning_posm.progress import progress_bar
+from lightning_posm.recording import Survey
 from lightning_posm.separator import Separator
 
-log = logging.getLogger(__name__)
-
 SAY_WHAT_PLAYS = "Say what plays, such as --sources vocals,bass, or use --method ilrma."
+
+
+class _Take(NamedTuple):
+    recording: audio.MicrophoneFiles
+    separator: Separator
+    survey: Survey
 
 
 def main(options: Namespace) -> int:
@@ -29,29 +35,36 @@ def main(options: Namespace) -> int:
     separator_for = cache(partial(_separator, options, takes.device(options.device)))
     if options.sources or options.method == "ilrma":
         separator_for(tuple(options.sources or ()))  # a wrong name is one error, not one for each file
-    failed = False
-    for name, paths in _jobs(options.files, options.together):
-        try:
-            _separate(separator_for, paths, options.out / name, options)
-        except (InputError, OSError) as error:
-            named = any(str(error).startswith(str(path)) for path in paths)
-            print(f"error: {error}" if named else f"error: {paths[0]}: {error}", file=sys.stderr)
-            failed = True
+    failed, jobs = False, _jobs(options.files, options.together)
+    with ThreadPoolExecutor(1) as reader:  # the next recording is read and surveyed while this one is separated
+        opened = (reader.submit(_open, separator_for, paths, options.out / name, options) for name, paths in jobs)
+        coming = next(opened, None) if len(jobs) > 1 else None
+        for name, paths in jobs:
+            current, coming = coming, coming and next(opened, None)
+            try:
+                take = current.result() if current else _open(separator_for, paths, options.out / name, options)
+                _separate(take, options.out / name, options)
+            except (InputError, OSError) as error:
+                named = any(str(error).startswith(str(path)) for path in paths)
+                print(f"error: {error}" if named else f"error: {paths[0]}: {error}", file=sys.stderr)
+                failed = True
     return int(failed)
 
 
-@torch.inference_mode()
-def _separate(separator_for: Callable[..., Separator], paths: list[Path], folder: Path, options: Namespace) -> None:
-    recording, kind = takes.read(paths), FORMATS[options.format]
+def _open(separator_for: Callable[..., Separator], paths: list[Path], folder: Path, options: Namespace) -> _Take:
+    recording = takes.read(paths)
     sources = options.sources or ([] if options.method == "ilrma" else _named_tracks(recording, options))
     separator = separator_for(tuple(sources))
     if not options.overwrite:
-        files.refuse_existing(folder, [f"{source}{kind.suffix}" for source in separator.sources])
+        files.refuse_existing(folder, [f"{source}{FORMATS[options.format].suffix}" for source in separator.sources])
+    return _Take(recording, separator, separator.survey(recording, options.channels, options.ref_mic))
+
+
+@torch.inference_mode()
+def _separate(take: _Take, folder: Path, options: Namespace) -> None:
     with progress_bar(folder.name) as progress:
-        choices = {"channels": options.channels, "ref_mic": options.ref_mic, "images": options.images}
-        takes.write(
-            folder, separator.sources, separator.stream(recording, **choices, progress=progress), recording, kind
-        )
+        blocks = take.separator.stream(take.survey, images=options.images, progress=progress)
+        takes.write(folder, take.separator.sources, blocks, take.recording, FORMATS[options.format])
 
 
 def _separator(options: Namespace, device: torch.device, sources: Sequence[str]) -> Separator:
@@ -67,7 +80,7 @@ def _named_tracks(recording: audio.MicrophoneFiles, options: Namespace) -> list[
     require(tracks, f"The file has no track names. {SAY_WHAT_PLAYS}")
     sources = names.of_tracks(tracks, storage.sources_of(options.model or storage.BUNDLED))
     require(len(sources) > 1, f"Its track names {tracks!r:.200} aren't those of two instruments. {SAY_WHAT_PLAYS}")
-    log.warning("Took the sources from the track names %.200r: %s.", tracks, ", ".join(sources))
+    recording.notices.append(f"Took the sources from the track names {tracks!r:.200}: {', '.join(sources)}.")
     return sources
 
 

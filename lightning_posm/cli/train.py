@@ -18,7 +18,7 @@ from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.errors import InputError
 from lightning_posm.networks import storage
 from lightning_posm.training import checkpointing, hardware, run_folder
-from lightning_posm.training.callbacks import PredictionWriter, Throughput
+from lightning_posm.training.callbacks import EndOnSigterm, PredictionWriter, Throughput
 from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.source_models import SourceModels
 
@@ -112,7 +112,7 @@ class _CLI(LightningCLI):
         text = self._parser(self.subcommand).dump(config, skip_none=False)
         resumes_elsewhere = config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing
         folder = run_folder.RunFolder(text, self.resuming or bool(resumes_elsewhere))
-        callbacks = [folder, Throughput(), Dashboard(), PredictionWriter()]
+        callbacks = [folder, Throughput(), EndOnSigterm(), Dashboard(), PredictionWriter()]
         if given.enable_checkpointing is not False:
             callbacks += checkpointing.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(

@@ -40,7 +40,7 @@ class Method:
 
     def build(self, model: Model, sources: Sequence[str]) -> Separator:
         """Sources that `model` has no network for are left to NMF."""
-        changes = self.changes | ({"seed": self.seed} if self.seed else {})
+        changes: dict[str, Any] = self.changes | ({"seed": self.seed} if self.seed else {})
         if self.name == "blind":
             return Separator.blind(len(sources), **changes)
         if self.alpha is None:

@@ -100,6 +100,9 @@ class Channels:
             chosen.append(max(sorted(set(kept) - set(chosen)), key=lambda index: float(left[index, index])))
         return chosen
 
+    def coherence(self, first: int, second: int) -> float:
+        return _coherence(self.spectra[first], self.spectra[second])
+
     def _is_steady(self, index: int) -> bool:
         spectrum = power(self.spectra[index])
         spectrum = spectrum[:, spectrum.sum(0) > 0] + 1e-20

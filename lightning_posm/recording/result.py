@@ -31,6 +31,7 @@ class Survey:
     gains: Tensor | None = None  # (channels, 1), such as a safety copy's to the level of the channel that it replaces
     ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
     notices: tuple[str, ...] = ()
+    coherence: float = 0.0  # between the `main` channels: near 1 if all sound comes from one direction
 
     def blocks(self, size: int) -> Iterator[Tensor]:
         """The channels without DC offset, and at unit level."""

@@ -59,11 +59,12 @@ def survey(
     for index in kept:
         notices += damage.notices(labels[index], clipped[index].sum() / stats.n_samples, spikes[index], dead[index])
     highest = (ceilings[kept, None] + offset.abs()) * gains.abs() / level
+    main = heard.most_distinct(kept, reference, n_sources)
     return Survey(
         aligned.recording,
         [labels[index] for index in kept],
         kept.index(reference),
-        sorted(kept.index(index) for index in heard.most_distinct(kept, reference, n_sources)),
+        sorted(map(kept.index, main)),
         stats.n_samples,
         offset,
         level,
@@ -73,6 +74,7 @@ def survey(
         gains if choice.gains else None,
         1.001 * highest if spikes[kept].any() else None,
         tuple(notices),
+        heard.coherence(*main[:2]),
     )
 
 

@@ -66,8 +66,7 @@ def fit(survey: Survey, plan: Plan, device: torch.device | None = None) -> Itera
     for section in Search(survey, seconds, plan.hop, lambda part: Draft.make(plan, part.to(device))).sections():
         demixing = torch.cat(list(_bands(section.fit)))
         heard = torch.eye(len(plan.main), device=demixing.device) - demixing
-        section = Section(section.start, section.stop, heard.movedim(0, -1).contiguous())
-        yield section
+        yield Section(section.start, section.stop, heard.movedim(0, -1).contiguous())
 
 
 def _bands(draft: Draft) -> Iterator[Tensor]:
@@ -85,6 +84,7 @@ def _bands(draft: Draft) -> Iterator[Tensor]:
             deviation = evidence.where_loudest(y, plan.players) * (own_share if demixing is None else 1)
             demixing = bleed.refit(band, plan.players, deviation, [bleed.BLIND_ALPHA] * len(band), demixing)
             y = bleed.apply(demixing, band)
+        assert demixing is not None
         yield demixing.to(band.dtype)
 
 

@@ -49,7 +49,8 @@ def _share(section: Section, position: Tensor, fade: int, n_samples: int) -> Ten
     def past(edge: int) -> Tensor:
         return (0.5 + (position - edge) / (2 * fade)).clamp(0, 1)
 
-    return (past(section.start) if section.start else 1) - (past(section.stop) if section.stop < n_samples else 0)
+    begun = past(section.start) if section.start else torch.ones_like(position)
+    return begun - past(section.stop) if section.stop < n_samples else begun
 
 
 def _with_margins(survey: Survey, size: int, margin: int) -> Iterator[tuple[Tensor, slice]]:

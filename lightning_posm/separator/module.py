@@ -12,8 +12,10 @@ from lightning_posm.bss import STFT, PoSMIDLMA
 from lightning_posm.bss.settings import ONLY_FOR_IP
 from lightning_posm.errors import require
 from lightning_posm.networks import names, storage
-from lightning_posm.recording import MAX_USED_CHANNELS, Recording, survey
-from lightning_posm.separator.fitting import Plan, fit
+from lightning_posm.recording import MAX_USED_CHANNELS, Recording, Survey, survey
+from lightning_posm.separator import doubts
+from lightning_posm.separator.fitting import Plan, first_drafts, fit
+from lightning_posm.separator.quality import Hearing
 from lightning_posm.separator.rendering import render
 from lightning_posm.separator.stages import Stages
 
@@ -29,7 +31,8 @@ class Separator(Stages):
         sources: The stems' names, in order.
         sample_rate: The rate that the core's networks and STFT are meant for.
         long_window: Fit the filters once more, to the core's stems, with a window twice as long.
-        full_rank: Takes the core's place when there are more sources than usable microphones.
+        full_rank: Takes the core's place when there are more sources than usable microphones, or when a
+            pair's `rest` turns out to be several players.
     """
 
     def __init__(
@@ -110,12 +113,18 @@ class Separator(Stages):
             ref_mic: By default, the first usable one.
             images: Return (..., sources, mics, samples): the stems as each usable microphone heard them.
         """
-        choices: dict[str, Any] = {"channels": channels, "ref_mic": ref_mic, "images": images}
-        return self._each(waveform, sample_rate, lambda recording: self.stream(recording, **choices))
+        recordings = self._items(waveform, sample_rate)
+        surveys = [self.survey(recording, channels, ref_mic) for recording in recordings]
+        plans, device, stems = [self._plan(each, images) for each in surveys], self._device(recordings[0]), []
+        for surveyed, plan, draft in zip(surveys, plans, first_drafts(surveys, plans, device), strict=True):
+            self._tell(surveyed.notices)
+            whole = torch.cat(list(render(surveyed, plan, fit(surveyed, plan, device, draft), device)), -1)
+            stems.append(whole.transpose(0, 1) if images else whole[0])
+        return self._stacked(stems, waveform)
 
     def stream(
         self,
-        recording: Recording,
+        recording: Recording | Survey,
         *,
         channels: Sequence[int] | None = None,
         ref_mic: int | None = None,
@@ -123,18 +132,36 @@ class Separator(Stages):
         device: torch.device | None = None,
         progress: Callable[[float], None] = lambda share: None,
     ) -> Iterator[Tensor]:
-        """As `forward`, in blocks of time and bounded memory. The recording is read three times."""
-        ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
-        takes_fewer = self.full_rank or self.core.settings.spatial == "full_rank"
-        surveyed = survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
+        """As `forward`, in blocks of time and bounded memory, for a recording or the result of its `survey`.
+
+        After the last block, a stem that may have failed gets a notice.
+        """
+        surveyed = recording if isinstance(recording, Survey) else self.survey(recording, channels, ref_mic)
         self._tell(surveyed.notices)
         progress(0.1)
 
-        plan = Plan.make(self.core_for(len(surveyed.channels)), self.sample_rate, self.long_window, surveyed, images)
-        device = device or self._device(recording)
+        plan, device = self._plan(surveyed, images), device or self._device(surveyed.recording)
         fits = fit(surveyed, plan, device)
+        hearing = Hearing(self.sources, surveyed.recording.sample_rate)
         for stems in self._counted(render(surveyed, plan, fits, device), surveyed, progress):
+            hearing.add(stems[plan.mics.index(plan.ref_mic)])
             yield stems.transpose(0, 1) if images else stems[0]
+        self._tell(doubts.of_stems(hearing.judgement(), self.sources, surveyed.coherence))
+
+    def quality(self, stems: Tensor, sample_rate: int) -> Tensor:
+        """(..., sources, samples) -> (..., sources): an estimate of each stem's SDR in dB, with no reference."""
+        return self._estimated_sdr(stems, sample_rate, self.sources)
+
+    def survey(self, recording: Recording, channels: Sequence[int] | None = None, ref_mic: int | None = None) -> Survey:
+        """Read a recording through, and refuse it or find what to use of it."""
+        ref_mic = self.core.settings.ref_mic or None if ref_mic is None else ref_mic
+        takes_fewer = self.full_rank or self.core.settings.spatial == "full_rank"
+        return survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
+
+    def _plan(self, surveyed: Survey, images: bool) -> Plan:
+        n_mics, recording = len(surveyed.channels), (self.sample_rate, self.long_window, surveyed, images)
+        plan = Plan.make(self.core_for(n_mics), *recording)
+        return plan.ready_for_a_crowd(Plan.make(self.full_rank, *recording), n_mics) if self.full_rank else plan
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""

@@ -1,53 +1,92 @@
-"""Judging stems without a reference, by what the bundled network makes of them."""
+"""Estimating each stem's SDR without a reference, from what the judge makes of it."""
 
-from functools import cache
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from lightning_posm.networks import storage
+from lightning_posm.networks import judge, names
 from lightning_posm.separator.transforms import Transforms
 
-WINDOW_FRAMES, N_WINDOWS = 24, 4
+UNLIKELY = 0.1  # a name with a lower chance is taken to be wrong
+LIMIT = 60.0  # dB either way
+TINY = 1e-200
 
 
-@cache
-def _judge(device: torch.device) -> storage.Model:
-    with torch.inference_mode(False):
-        model = storage.load_model(storage.BUNDLED)
-        for network in model.networks.values():
-            network.requires_grad_(False).to(device)
-    return model
+@dataclass(frozen=True)
+class Judgement:
+    """Tensors have the stems on their first axis."""
+
+    instruments: list[str | None]  # what each should hold, if the judge knows that name
+    energy: Tensor
+    purity: Tensor  # the SDR for whichever player it mainly holds
+    chances: Tensor  # (stems, judge.INSTRUMENTS) for that player
+
+    def chance(self, n: int) -> float:
+        """That stem n holds what it should. A guitar or piano that isn't named is part of `other`."""
+        if (instrument := self.instruments[n]) not in judge.INSTRUMENTS:
+            return 1.0
+        alike = (
+            names.PART_OF_OTHER if instrument == names.OTHER else [names.OTHER] * (instrument in names.PART_OF_OTHER)
+        )
+        return sum(float(self.chances[n, judge.INSTRUMENTS.index(name)]) for name in (instrument, *alike))
+
+    def is_misnamed(self, n: int) -> bool:
+        return self.chance(n) < UNLIKELY
+
+    def likeliest(self, n: int) -> str:
+        return judge.INSTRUMENTS[int(self.chances[n].argmax())]
+
+    @property
+    def sdr(self) -> Tensor:
+        """The purer a stem of another instrument, the less there can be of the one that was named."""
+        misnamed = torch.tensor([self.is_misnamed(n) for n in range(len(self.purity))], device="cpu")
+        return torch.where(misnamed, -self.purity.abs(), self.purity)
+
+    @property
+    def level(self) -> Tensor:
+        """In dB above all the other stems: about the SDR that the mixture had."""
+        return decibels(self.energy, self.energy.sum() - self.energy)
 
 
-class Sample:
-    """Keeps the windows in which each stem is loudest, from blocks (stems, samples) of any size."""
+class Hearing:
+    """Shows the judge blocks (stems, samples) of any size, a few seconds at a time."""
 
-    def __init__(self, sample_rate: int, device: torch.device) -> None:
-        info = _judge(device).info
-        self.transforms = Transforms(info.stft, sample_rate / info.sample_rate, long_window=False)
-        self.windows: list[tuple[Tensor, Tensor]] = []
-        self.waiting: Tensor | None = None
-        self.energy: Tensor | float = 0.0
+    def __init__(self, sources: Sequence[str], sample_rate: int, close: bool = False) -> None:
+        self.instruments = [names.instrument(name, judge.INSTRUMENTS) for name in sources]
+        self.transforms = Transforms(judge.TRANSFORM, sample_rate / judge.SAMPLE_RATE, long_window=False)
+        self.size, self.close = judge.SECONDS * sample_rate, close
+        self.waiting = torch.empty(len(sources), 0, device="cpu")
+        self.totals = torch.zeros(len(sources), 2 + len(judge.INSTRUMENTS), dtype=torch.float64, device="cpu")
 
     def add(self, block: Tensor) -> None:
-        size = WINDOW_FRAMES * self.transforms.hop
-        block = block.detach() if self.waiting is None else torch.cat([self.waiting, block.detach()], -1)
-        *whole, self.waiting = block.tensor_split(list(range(size, block.shape[-1] - size // 2, size)), -1)
-        for window in whole:
-            self._keep(window)
+        block = torch.cat([self.waiting, block.detach().cpu()], -1)
+        *whole, self.waiting = block.tensor_split(
+            list(range(self.size, block.shape[-1] - self.size // 2, self.size)), -1
+        )
+        for stretch in whole:
+            self._judge(stretch)
 
-    def spectrogram(self) -> Tensor:
-        """(stems, bins, frames) of the windows in the judge's band, at unit level."""
-        assert self.waiting is not None
-        self._keep(self.waiting)
-        peak = max(float(window.abs().max()) for _, window in self.windows) or 1.0
-        parts = [self.transforms.analyse((each / peak).float(), self.transforms.stft)[0] for _, each in self.windows]
-        return torch.cat(parts, -1)
+    def judgement(self) -> Judgement:
+        """After the last block."""
+        self._judge(self.waiting)
+        wanted, unwanted, logits = self.totals[:, 0], self.totals[:, 1], self.totals[:, 2:]
+        energy = wanted + unwanted
+        chances = (logits / (energy[:, None] + TINY)).softmax(1)
+        return Judgement(self.instruments, energy, decibels(wanted, unwanted), chances)
 
-    def _keep(self, window: Tensor) -> None:
-        energy = torch.linalg.vector_norm(window, dim=-1, dtype=torch.float64).square()
-        self.energy, windows = self.energy + energy, [*self.windows, (energy, window.clone())]
-        ranks = torch.stack([each for each, _ in windows]).argsort(dim=0, descending=True, stable=True).tolist()
-        best = list(dict.fromkeys(index for row in ranks for index in row))[: max(N_WINDOWS, len(energy))]
-        self.windows = [windows[index] for index in sorted(best)]
+    def _judge(self, stretch: Tensor) -> None:
+        peak = stretch.abs().amax(1, keepdim=True)
+        peak = (peak if self.close else peak.amax(0, keepdim=True)).clamp(min=1e-30)
+        is_rest = torch.tensor([name == names.REST for name in self.instruments], device="cpu")
+        with torch.autocast("cpu", enabled=False):
+            heard = judge.hear(self.transforms.own_band((stretch / peak).float()), is_rest, self.close)
+            wanted, unwanted, logits = judge.bundled()(heard)
+        self.totals += (
+            torch.column_stack([wanted, unwanted, logits * (wanted + unwanted)[:, None]]) * peak.double() ** 2
+        )
+
+
+def decibels(wanted: Tensor, unwanted: Tensor) -> Tensor:
+    return (10 * (wanted / (unwanted + TINY)).log10()).clamp(-LIMIT, LIMIT)

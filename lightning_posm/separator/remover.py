@@ -11,7 +11,8 @@ from lightning_posm.errors import require
 from lightning_posm.networks import names, storage
 from lightning_posm.recording import Recording, survey_tracks
 from lightning_posm.recording.limits import MAX_TRACKS
-from lightning_posm.separator import cleaning
+from lightning_posm.separator import cleaning, doubts
+from lightning_posm.separator.quality import Hearing
 from lightning_posm.separator.stages import Stages
 
 
@@ -39,6 +40,7 @@ class BleedRemover(Stages):
         require(len(set(players)) >= 2, "Bleed takes two or more players. For a second guitar, say guitar-2.")
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
         self.players, self.tracks, self.sample_rate, self.stft = list(players), list(tracks), sample_rate, stft
+        self.instruments = list(tracks)  # as they were given: `tracks` may be renamed
 
     @classmethod
     def pretrained(cls, tracks: Sequence[str | None], model: str | Path | None = None) -> "BleedRemover":
@@ -62,7 +64,8 @@ class BleedRemover(Stages):
 
     def forward(self, tracks: Tensor, sample_rate: int) -> Tensor:
         """(..., tracks, samples) -> the same shape: each track as its microphone heard its own player."""
-        return self._each(tracks, sample_rate, self.stream)
+        cleaned = [torch.cat(list(self._cleaned(item)), -1) for item in self._items(tracks, sample_rate)]
+        return self._stacked(cleaned, tracks)
 
     def stream(
         self,
@@ -71,7 +74,23 @@ class BleedRemover(Stages):
         device: torch.device | None = None,
         progress: Callable[[float], None] = lambda share: None,
     ) -> Iterator[Tensor]:
-        """As `forward`, in blocks of time and bounded memory."""
+        """As `forward`, in blocks of time and bounded memory. After the last, a doubtful track gets a notice."""
+        hearing = Hearing(self.instruments, recording.sample_rate, close=True)
+        for block in self._cleaned(recording, device, progress):
+            hearing.add(block)
+            yield block
+        self._tell(doubts.of_tracks(hearing.judgement(), self.tracks))
+
+    def quality(self, tracks: Tensor, sample_rate: int) -> Tensor:
+        """(..., tracks, samples) -> (..., tracks): an estimate of each cleaned track's SDR in dB, with no reference."""
+        return self._estimated_sdr(tracks, sample_rate, self.instruments, close=True)
+
+    def _cleaned(
+        self,
+        recording: Recording,
+        device: torch.device | None = None,
+        progress: Callable[[float], None] = lambda share: None,
+    ) -> Iterator[Tensor]:
         surveyed = survey_tracks(recording, self.players)
         self._tell(surveyed.notices)
         progress(0.1)

@@ -37,7 +37,10 @@ def block_sizes(survey: Survey, transforms: Transforms) -> tuple[int, int]:
 
 
 def _stems(waveform: Tensor, fit: Fit) -> Tensor:
-    return _by_filters(waveform, fit) if isinstance(fit, Filters) else _by_places(waveform, fit)
+    stems = _by_filters(waveform, fit) if isinstance(fit, Filters) else _by_places(waveform, fit)
+    if not (owners := fit.plan.owners):
+        return stems
+    return torch.stack([stems[:, [owner == n for owner in owners]].sum(1) for n in range(max(owners) + 1)], 1)
 
 
 def _by_filters(waveform: Tensor, fit: Filters) -> Tensor:

@@ -43,20 +43,20 @@ class Search(Generic[D]):
     hop: int
     draft: Callable[[Tensor], D]
 
-    def sections(self) -> Iterator[Section[D]]:
-        """In order, each with the draft of its own excerpt."""
+    def sections(self, draft: D | None = None) -> Iterator[Section[D]]:
+        """In order, each with the draft of its own excerpt. `draft` is the whole recording's, if it is made already."""
         survey = self.survey
         whole = range(-(-survey.n_samples // survey.tick))
         waiting = [whole]
         while waiting:
             ticks = waiting.pop()
-            draft = self._draft(ticks)
+            draft = draft or self._draft(ticks)
             cut = self._cut(ticks, draft) if len(ticks) > len(whole) / MOST_SECTIONS else None
             if cut is None:
                 yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), draft)
             else:
                 waiting += [range(cut, ticks.stop), range(ticks.start, cut)]
-            del draft
+            draft = None
 
     def _cut(self, ticks: range, draft: D) -> int | None:
         """The tick from which something is different, if anything is."""

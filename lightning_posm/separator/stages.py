@@ -1,7 +1,7 @@
 """What `Separator` and `BleedRemover` share around their stages."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lightning_posm.errors import require
 from lightning_posm.recording import MAX_CHANNELS, Recording, Survey, Waveform
+from lightning_posm.separator.quality import Hearing
 
 log = logging.getLogger("lightning_posm.recording")  # of notices
 
@@ -19,14 +20,28 @@ class Stages(nn.Module):
         self._place: Tensor
         self.register_buffer("_place", torch.empty(0), persistent=False)  # follows `to`, even with no networks
 
-    def _each(self, waveform: Tensor, sample_rate: int, stream: Callable[[Recording], Iterator[Tensor]]) -> Tensor:
-        """`stream` on every item of (..., mics, samples): each has its own dead channels and silences."""
+    @staticmethod
+    def _items(waveform: Tensor, sample_rate: int) -> list[Waveform]:
+        """Those of (..., mics, samples). Each has its own dead channels and silences."""
         check_tensor(waveform, sample_rate)
         waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
-        items = (Waveform(item, int(sample_rate)) for item in waveform.reshape(-1, *waveform.shape[-2:]))
-        stems = [torch.cat(list(stream(item)), -1) for item in items]
-        require(len({item.shape for item in stems}) == 1, "The items differ in usable channels. Separate each alone.")
-        return torch.stack(stems).reshape(*waveform.shape[:-2], *stems[0].shape)
+        return [Waveform(item, int(sample_rate)) for item in waveform.reshape(-1, *waveform.shape[-2:])]
+
+    @staticmethod
+    def _stacked(results: list[Tensor], waveform: Tensor) -> Tensor:
+        require(len({item.shape for item in results}) == 1, "The items differ in usable channels. Separate each alone.")
+        return torch.stack(results).reshape(*waveform.shape[:-2], *results[0].shape)
+
+    def _estimated_sdr(self, stems: Tensor, sample_rate: int, names: Sequence[str], close: bool = False) -> Tensor:
+        figures = []
+        for item in self._items(stems, sample_rate):
+            require(item.n_channels == len(names), f"Expected (..., {len(names)}, samples), not {tuple(stems.shape)}.")
+            require(item.samples.isfinite().all(), "Some samples are NaN or infinite, and have no quality.")
+            hearing = Hearing(names, item.sample_rate, close)
+            for block in item.blocks():
+                hearing.add(block)
+            figures.append(hearing.judgement().sdr.to(item.samples))
+        return self._stacked(figures, stems)
 
     def _device(self, recording: Recording) -> torch.device:
         """The networks' device, or without any the one that this module or its input was moved to."""

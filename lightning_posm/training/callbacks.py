@@ -1,5 +1,8 @@
-"""Callbacks that every run has: throughput, and writing predictions."""
+"""Callbacks that every run has: throughput, ending on a signal, and writing predictions."""
 
+import signal
+import sys
+import threading
 import time
 from pathlib import Path
 from typing import Any
@@ -33,6 +36,19 @@ class Throughput(Callback):
         n_examples = sum(len(part if isinstance(part, Tensor) else part["images"]) for part in batch["examples"])
         pl_module.log("train/examples_per_second", trainer.world_size * n_examples / seconds, batch_size=1)
         pl_module.log("train/data_wait", self.waited / seconds, batch_size=1)
+
+
+class EndOnSigterm(Callback):
+    """Lightning's handler starts a broadcast, on which the ranks hang if one is in its backward pass."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def end(number: int, _: Any) -> None:
+            if trainer.strategy.launcher:
+                trainer.strategy.launcher.kill(number)
+            sys.exit(128 + number)
+
+        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, end)
 
 
 class PredictionWriter(Callback):

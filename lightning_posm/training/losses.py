@@ -27,7 +27,7 @@ def network_loss(network: nn.Module, mixture: Tensor, target: Tensor, delta: flo
     frames = slice(middle, middle + 1) if centre_only else slice(None)
     if isinstance(network, FullyConnectedNetwork):
         inputs, norm = network.inputs(mixture, frames)
-        deviation, norm = network.blocks(inputs).mT, norm.mT
+        deviation, norm = network.outputs(inputs).mT, norm.mT
     else:
         norm = mixture.square().sum(-2, keepdim=True).mean(-1, keepdim=True).sqrt()
         deviation = network(mixture)[..., frames] / (norm + 1e-10)

@@ -28,7 +28,7 @@ class Resuming(Callback):
         require(checkpoint.get("optimizer_states"), f"The checkpoint holds no optimiser, so it can't resume. {restart}")
         stored, fresh = checkpoint["optimizer_states"][0], _after_one_step(pl_module.make_optimizer)
         name, stored_name = type(fresh).__name__, checkpoint.get("optimizer_name")
-        kept = next(iter(stored["state"].values()), {}).keys()
+        kept = dict(next(iter(stored["state"].values()), ())).keys()
         require(
             stored_name in (None, name) and kept == next(iter(fresh.state.values()), {}).keys(),
             f"The checkpoint's optimizer ({stored_name or 'unnamed'!s:.40}, which keeps {', '.join(kept):.80}) isn't "

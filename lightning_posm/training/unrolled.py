@@ -17,7 +17,7 @@ from lightning_posm.training.source_models import SourceModels
 
 ALONE_EVERY = 4  # steps, the network also learns as plain Algorithm 1 calls it: for one source by itself
 CLOSE_UPDATES = 3  # at most, for close microphones
-REST_AS_A_BAND = 0.7  # the share of mixtures with `rest` in which it counts as one source more
+REST_AS_A_BAND = 0.7  # the share of two-microphone mixtures with `rest` in which it counts as one source more
 
 
 class UnrolledTraining(SourceModels):
@@ -60,7 +60,7 @@ class UnrolledTraining(SourceModels):
         x, references = self.stft(images.sum(1) + example.get("noise", 0)), images[:, :, self.separation.ref_mic]
         changes: dict[str, Any] = {"n_outer": n_outer, "backprop_outer": 1, "wiener_refit": False, "seed": seed}
         changes |= {"n_inner": 1} if n_outer == 1 and not self.snr_weight else {}
-        rest_is_a_band = REST in sources and rng.random() < REST_AS_A_BAND
+        rest_is_a_band = REST in sources and x.shape[1] == 2 and rng.random() < REST_AS_A_BAND
         separator = self.separator(sources, x.shape[1] - rest_is_a_band, **changes)
         losses = []
         with steadied(self.networks if self.snr_weight else (), self.loss_scale):

@@ -3,6 +3,7 @@ import signal
 import struct
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import av
@@ -123,6 +124,25 @@ def test_a_folder_with_any_names_twins_and_a_bad_file(mixture, tmp_path):
         assert (
             relative_error(stems_in(tmp_path / "out" / name, ["drums", "rest"]).sum(0), 30 * gain * mixture[0]) < 1e-4
         )
+
+
+def test_the_next_file_is_surveyed_while_this_one_is_separated(mixture, tmp_path, monkeypatch):
+    survey, stream, both_surveyed = Separator.survey, Separator.stream, threading.Semaphore(0)
+
+    def counted(*args):
+        both_surveyed.release()
+        return survey(*args)
+
+    def patient(*args, **kwargs):
+        assert (tmp_path / "out/a").exists() or all(both_surveyed.acquire(timeout=60) for _ in "ab")
+        return stream(*args, **kwargs)
+
+    monkeypatch.setattr(Separator, "survey", counted)
+    monkeypatch.setattr(Separator, "stream", patient)
+    cli(
+        "separate", *(save(tmp_path / f"{name}.wav", mixture, 8000) for name in "ab"), *NAMED, "--out", tmp_path / "out"
+    )
+    assert torch.equal(stems_in(tmp_path / "out/a"), stems_in(tmp_path / "out/b"))
 
 
 def test_mono_files_together_with_images_and_ilrma(tmp_path):

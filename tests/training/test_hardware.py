@@ -99,11 +99,9 @@ def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_
 
 @pytest.mark.parametrize("make", [Separator.blind, lambda: Separator.pretrained(["vocals", "drums"])])
 def test_a_stream_goes_to_the_separators_device(make, monkeypatch):
-    monkeypatch.setattr(module, "fit", lambda excerpt, plan: excerpt.device)
-    monkeypatch.setattr(
-        module, "render", lambda survey, fitted, device: [torch.empty(1, 2, 9, device=device or fitted)]
-    )
-    (block,) = make().to("meta").stream(Waveform(noise(2, 16000, dtype=torch.float32), 8000))
+    monkeypatch.setattr(module, "render", lambda survey, plan, fits, device: [torch.empty(1, 2, 9, device=device)])
+    monkeypatch.setattr(module.Hearing, "add", lambda *_: None)  # which needs real samples
+    block = next(make().to("meta").stream(Waveform(noise(2, 16000, dtype=torch.float32), 8000)))
     assert block.is_meta
 
 
