@@ -2,7 +2,8 @@
 model:
   init_args:
     network:
-      init_args: {n_units: 256}
+      class_path: lightning_posm.networks.FullyConnectedNetwork
+      init_args: {n_units: 256, rescaled: true}
     centre_frame: false  # every frame of an example counts, which makes the data ten times cheaper
 data:
   batch_size: 8

@@ -21,6 +21,7 @@ from torch.nn.functional import interpolate, smooth_l1_loss
 from lightning_posm import BleedRemover, InputError, Separator, files
 from lightning_posm.bss import STFT
 from lightning_posm.data.datamodule import StemDataModule
+from lightning_posm.data.rooms import convolve
 from lightning_posm.data.sampling import Augmentation
 from lightning_posm.data.scenes import SceneBatches, Scenes
 from lightning_posm.evaluation import metrics
@@ -29,7 +30,7 @@ from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training import Muon
 
 LAYOUTS = ((2, 2), (3, 2), (2, 2), (3, 3), (2, 2), (4, 2), (2, 2), (2, 2), (3, 2), (2, 2))
-SEPARATED_EVERY = 3  # scenes. The others' stems are only spoiled, which takes a tenth of the time
+SEPARATED_EVERY = 4  # scenes. The others' stems are only spoiled, which takes a tenth of the time
 BATCH, CROP = 32, 96  # stems, and frames
 
 
@@ -56,6 +57,14 @@ def scenes(stems: Path, room: Path, rooms: Path, extra: list[Path]) -> SceneBatc
     return replace(data.batches, seed=1000)
 
 
+def from_one_direction(mixture: Tensor, rng: np.random.Generator) -> Tensor:
+    """The other microphones hear little more than the first one's signal through a short room."""
+    taps = rng.standard_normal((1, len(mixture) - 1, 400)) * np.exp(-np.arange(400) / 80) * rng.uniform(0.01, 0.1)
+    taps[..., rng.integers(3)] += 1
+    echoes = convolve(mixture[:1], torch.from_numpy(taps).float())[0]
+    return torch.cat([mixture[:1], echoes + 10 ** rng.uniform(-3, -1) * mixture[1:]])
+
+
 def separated(scene: dict[str, Any], model: Path, rng: np.random.Generator) -> tuple[Tensor, list[str]]:
     """Stems and their names, of which one is now and then wrong or left out."""
     names, mixture = list(scene["sources"]), (scene["images"].sum(1) + scene["noise"])[0]
@@ -63,6 +72,8 @@ def separated(scene: dict[str, Any], model: Path, rng: np.random.Generator) -> t
         names[rng.integers(len(names))] = str(rng.choice(judge.INSTRUMENTS))
     if not scene["close"] and len(names) > 2 and rng.random() < 0.3:
         names = names[:2]
+    if not scene["close"] and rng.random() < 0.12:
+        mixture = from_one_direction(mixture, rng)
     if scene["close"]:
         return BleedRemover.pretrained(names, model)(mixture, judge.SAMPLE_RATE), names
     separator = Separator.pretrained(names, model=model, post_filter=float(rng.choice([0, 0.3, 0.3, 0.6])))
@@ -147,7 +158,7 @@ def main() -> None:
     parser.add_argument("extra", type=Path, nargs="+")
     parser.add_argument("--work", type=Path, default=Path("runs/judge"))
     parser.add_argument("--out", type=Path, default=judge.WEIGHTS)
-    parser.add_argument("--scenes", type=int, default=3000)
+    parser.add_argument("--scenes", type=int, default=5000)
     parser.add_argument("--steps", type=int, default=3000)
     options = parser.parse_args()
     logging.disable(logging.WARNING)  # of notices about the scenes

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_posm.networks import judge, names
 from lightning_posm.separator.transforms import Transforms
 
-UNLIKELY = 0.1  # a name with a lower chance is taken to be wrong
+UNLIKELY = 0.3  # a name with a lower chance is taken to be wrong
 LIMIT = 60.0  # dB either way
 TINY = 1e-200
 

@@ -112,5 +112,5 @@ def test_the_papers_optimiser_kills_no_output_of_the_rescaled_network():
         torch.nn.utils.clip_grad_norm_(network.parameters(), 10)
         optimizer.step()
     assert losses[-1] < 0.5 * losses[0]
-    heard = target.mean(-1) > 0.1 * target.mean()
+    heard = (target / network.inputs(mixture, slice(None))[1].T).square().mean(-1) > 1e-5  # above the loss's floor
     assert (network.eval()(mixture).amax(-1) > 0)[heard].float().mean() > 0.99
