@@ -1,4 +1,4 @@
-# Second stage: train through the separator. Give the first stage's result as --model.weights.
+# After pretrain.yaml or quick.yaml: train through the separator. Give that run as --model.weights.
 seed_everything: 0
 model:
   class_path: lightning_posm.training.FineTuning

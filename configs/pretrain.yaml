@@ -1,4 +1,4 @@
-# First stage of the bundled models: the Itakura-Saito loss. See scripts/build_pretrained.sh.
+# A compact network for each instrument, trained with the Itakura-Saito loss.
 seed_everything: 0
 model:
   class_path: lightning_posm.training.ISTraining
