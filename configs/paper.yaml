@@ -15,7 +15,7 @@ model:
         dropout: 0.3
         context: 3  # ours
         stride: 2  # ours
-        rescaled: true  # ours
+        pass_through: true  # ours
     centre_frame: true  # an example is one frame with its context
     delta: 1.0e-5
     optimizer:

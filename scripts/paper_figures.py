@@ -8,19 +8,23 @@ A run that was stopped goes on from its stored rows.
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 
 import timbral_gap
 from field_scenes import PAIRS
 
 from lightning_posm import files
+from lightning_posm.bss import Settings
 from lightning_posm.evaluation import experiment, paired
-from lightning_posm.evaluation.methods import choose_methods
+from lightning_posm.evaluation.methods import Method, choose_methods
 from lightning_posm.evaluation.results import Results
 from lightning_posm.networks.storage import load_model
 
 ALPHAS = (5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 N_SEEDS = 3
+LATE = 5  # network updates before the NMF joins, in the run that shows what its early fit costs
+OTHER_DESIGNS = [("posm-late", "idlma"), ("posm-ip2", "idlma-ip2")]
 SHARING_BLEED = "Big Stone Culture"  # whose stems hold each other's sound
 COLUMNS = [paired.ALL, *("-".join(pair) for pair in PAIRS)]
 
@@ -67,13 +71,15 @@ def main() -> None:
 
     run(["posm-listing", "related"], [alpha], options.out)
     run(["paper"], [alpha], options.out, N_SEEDS)
+    late = asdict(Settings(alpha, unscaled_nmf=True, nmf_warmup=LATE))
+    experiment.run(mixtures, model, [Method("posm-late", late)], options.out, False)
     results = run(["paper"], ALPHAS, options.out)
     scores = means(Results({}, [row for row in results.rows if row["seed"] == 0]))
     labels = dict.fromkeys(label for label, _ in scores)
     print_table(
         ["Method", *COLUMNS], [[label, *(f"{scores[label, each]:.2f}" for each in COLUMNS)] for label in labels]
     )
-    print_leads(results, [("idlma", "ilrma"), (f"posm-wx {alpha:g}", "idlma")])
+    print_leads(results, [("idlma", "ilrma"), (f"posm-wx {alpha:g}", "idlma"), *OTHER_DESIGNS])
 
     mixtures.cases = [case.reversed() for case in mixtures.cases]
     swapped = means(run(["idlma", "posm", "posm-listing"], [alpha], options.out / "other-order"))

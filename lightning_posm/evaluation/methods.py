@@ -12,7 +12,7 @@ from lightning_posm.separator import Separator
 EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
 SWEPT = ("posm", "posm-wx")  # the NMF fitted to the stems as the listing has it, and to W x as the derivation has it
 RELATED: dict[str, dict[str, Any]] = {
-    "t-ilrma": {"alpha": 1.0, "unscaled_nmf": True, "nu": 10.0},
+    "t-ilrma": {"alpha": 1.0, "unscaled_nmf": True, "nu": 1000.0},
     "t-idlma": {"alpha": 0.0, "nu": 1000.0},
     "auxiva": {"alpha": 1.0, "iva": True, "n_outer": 100, "n_inner": 1},
     "ilrma-ip2": {"alpha": 1.0, "unscaled_nmf": True, "pairwise": True},

@@ -100,10 +100,10 @@ def test_the_bundled_weights_are_small():
     assert 0 < sum(sizes) <= 12_000_000
 
 
-def test_the_papers_optimiser_kills_no_output_of_the_rescaled_network():
+def test_the_papers_optimiser_kills_no_output_of_a_network_that_starts_as_a_copy():
     torch.manual_seed(0)
     stems = STFT()(torch.stack([band(7, 8)[name] for name in ("vocals", "bass")]))
-    mixture, target, network = stems.sum(0).abs(), stems[0].abs(), FullyConnectedNetwork(n_units=64, rescaled=True)
+    mixture, target, network = stems.sum(0).abs(), stems[0].abs(), FullyConnectedNetwork(n_units=64, pass_through=True)
     optimizer, losses = torch.optim.Adadelta(network.parameters(), 1.0), []
     for _ in range(60):
         optimizer.zero_grad()
