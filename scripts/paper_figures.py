@@ -39,6 +39,10 @@ def means(results: Results) -> dict[tuple[str, str], float]:
     return {(cell["label"], names.get(cell["pair"], cell["pair"])): cell["sdri"] for cell in results.summary()}
 
 
+def span(low: float | None, high: float | None) -> str:
+    return "" if low is None else f"{low:+.2f} to {high:+.2f}"
+
+
 def print_leads(results: Results, comparisons: Sequence[tuple[str, str]]) -> None:
     everything = paired.differences(results.rows)
     clean = paired.differences(row for row in results.rows if not row["track"].startswith(SHARING_BLEED))
@@ -47,7 +51,7 @@ def print_leads(results: Results, comparisons: Sequence[tuple[str, str]]) -> Non
     for row in (row for wanted in comparisons for row in everything if (row["label"], row["against"]) == wanted):
         other = without[row["label"], row["against"], row["pair"]]
         spans = [(row, "song"), (row, "seed"), (other, "song")]
-        song, seed, rest = (f"{each[f'{by}_low']:+.2f} to {each[f'{by}_high']:+.2f}" for each, by in spans)
+        song, seed, rest = (span(each[f"{by}_low"], each[f"{by}_high"]) for each, by in spans)
         leads = f"{row['lead']:+.2f}", song, seed, f"{other['lead']:+.2f}", rest
         rows.append([f"{row['label']} - {row['against']}", row["pair"], *leads])
     print_table(["Methods", "Pair", "Lead", "By song", "Over seeds", "Without that song", "By song"], rows)
