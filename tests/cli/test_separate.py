@@ -247,8 +247,9 @@ def test_a_full_disk_leaves_no_stems(mixture, tmp_path):
         capture_output=True,
         text=True,
     )
-    assert (result.returncode, len(result.stderr.splitlines())) == (1, 1)
-    assert "free space" in result.stderr
+    *notices, error = result.stderr.splitlines()
+    assert (result.returncode, "free space" in error) == (1, True)
+    assert all("is doubtful" in notice for notice in notices)
     assert not list((tmp_path / "out").iterdir())
 
 
