@@ -19,5 +19,5 @@ data:
     balance: 0.5
 trainer:
   default_root_dir: runs/paper_small
-  max_epochs: 20
+  max_epochs: 10
   check_val_every_n_epoch: 5

@@ -24,7 +24,7 @@ from lightning_posm.networks.storage import load_model
 ALPHAS = (5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 N_SEEDS = 3
 LATE = 5  # network updates before the NMF joins, in the run that shows what its early fit costs
-OTHER_DESIGNS = [("posm-late", "idlma"), ("posm-ip2", "idlma-ip2")]
+OTHER_DESIGNS = [("posm-late", "idlma"), ("posm-ip2", "idlma-ip2"), ("posm-late-ip2", "idlma-ip2")]
 SHARING_BLEED = "Big Stone Culture"  # whose stems hold each other's sound
 COLUMNS = [paired.ALL, *("-".join(pair) for pair in PAIRS)]
 
@@ -37,6 +37,11 @@ def means(results: Results) -> dict[tuple[str, str], float]:
     """By label and pair, with the pair's sources in the paper's order."""
     names = {"-".join(pair[::-1]): "-".join(pair) for pair in PAIRS}
     return {(cell["label"], names.get(cell["pair"], cell["pair"])): cell["sdri"] for cell in results.summary()}
+
+
+def with_a_late_nmf(alpha: float) -> list[Method]:
+    late = asdict(Settings(alpha, unscaled_nmf=True, nmf_warmup=LATE))
+    return [Method("posm-late", late), Method("posm-late-ip2", late | {"pairwise": True})]
 
 
 def span(low: float | None, high: float | None) -> str:
@@ -75,8 +80,7 @@ def main() -> None:
 
     run(["posm-listing", "related"], [alpha], options.out)
     run(["paper"], [alpha], options.out, N_SEEDS)
-    late = asdict(Settings(alpha, unscaled_nmf=True, nmf_warmup=LATE))
-    experiment.run(mixtures, model, [Method("posm-late", late)], options.out, False)
+    experiment.run(mixtures, model, with_a_late_nmf(alpha), options.out, False)
     results = run(["paper"], ALPHAS, options.out)
     scores = means(Results({}, [row for row in results.rows if row["seed"] == 0]))
     labels = dict.fromkeys(label for label, _ in scores)
@@ -86,7 +90,8 @@ def main() -> None:
     print_leads(results, [("idlma", "ilrma"), (f"posm-wx {alpha:g}", "idlma"), *OTHER_DESIGNS])
 
     mixtures.cases = [case.reversed() for case in mixtures.cases]
-    swapped = means(run(["idlma", "posm", "posm-listing"], [alpha], options.out / "other-order"))
+    experiment.run(mixtures, model, with_a_late_nmf(alpha), options.out / "other-order", False)
+    swapped = means(run(["idlma", "posm", "posm-listing", "idlma-ip2"], [alpha], options.out / "other-order"))
     labels = dict.fromkeys(label for label, _ in swapped)
     changes = [[label, *(f"{swapped[label, each] - scores[label, each]:+.2f}" for each in COLUMNS)] for label in labels]
     print_table(["Named in the other order", *COLUMNS], changes)

@@ -3,8 +3,8 @@
     lightning fit --config configs/pretrain.yaml --config configs/no_synths.yaml --data.root STEMS --data.rirs ROOM
     python scripts/timbral_gap.py STEMS ROOM runs/no_synths/checkpoints/last.ckpt
 
-Each clip's vocals are mixed with synthesised bass, and with hand percussion, in place of the clip's own bass and drums,
-which are the control. Both are rendered from MIDI: see render_midi.py for what that needs.
+Synthesised bass and hand percussion take the place of each clip's own bass and drums, which are the control, beside
+either of its other two players. They are rendered from MIDI: see render_midi.py for what that needs.
 """
 
 import argparse
@@ -28,6 +28,7 @@ from lightning_posm.evaluation.experiment import load_mixtures
 from lightning_posm.networks.storage import Model, load_model
 
 GAPS = {"synthesised bass": ("bass", render_midi.SYNTH_BASS), "hand percussion": ("drums", render_midi.HAND_PERCUSSION)}
+CASES = [(gap, other) for gap in GAPS for other in ("vocals", "bass", "drums") if other != GAPS[gap][0]]
 SOUNDFONTS = [Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")]  # Debian's fluid-soundfont-gm
 ALPHA = 1e-3  # chosen on the validation clips, without a gap
 N_RENDERINGS, EVERY, FIRST_SEED = 3, 10, 10_000
@@ -70,22 +71,24 @@ def with_intervals(values: Tensor, songs: Sequence[str]) -> str:
 @torch.no_grad()
 def run(stems: Path, room: Path, model: Model, split: str, alpha: float, soundfonts: Sequence[Path]) -> Figure:
     """Prints the table, and returns the paper's plot."""
-    synths, figure = render_midi.load_synths(soundfonts), Figure(figsize=(9, 3.4), layout="constrained")
+    synths, figure = render_midi.load_synths(soundfonts), Figure(figsize=(9, 6), layout="constrained")
     print("| Gap | Timbre | Mixtures | IDLMA | PoSM | Lead | By mixture | By song |\n" + "|---" * 8 + "|")
-    for axes, (gap, (source, part)) in zip(figure.subplots(1, len(GAPS)), GAPS.items(), strict=True):
-        known = load_mixtures(stems, room, split, [], [["vocals", source]], model.info.sample_rate)
+    for axes, (gap, other) in zip(figure.subplots(len(GAPS), 2).flat, CASES, strict=True):
+        (source, part), title = GAPS[gap], f"{gap} with {other}"
+        known = load_mixtures(stems, room, split, [], [[other, source]], model.info.sample_rate)
         curves = {key: torch.stack(each) for key, each in trace(model, known, part, synths, alpha).items()}
         songs = [paired.song(case.track.name) for case in known.cases for _ in range(N_RENDERINGS)]
         leads = {}
         for timbre in ("familiar", "unheard"):
             idlma, posm = (curves[timbre, method][:, -1] for method in ("IDLMA", "PoSM"))
             leads[timbre], means = posm - idlma, f"{idlma.mean():.2f} | {posm.mean():.2f}"
-            print(f"| {gap} | {timbre} | {len(posm)} | {means} | {with_intervals(leads[timbre], songs)} |", flush=True)
-        print(f"| {gap} | unheard - familiar | | | | {with_intervals(leads['unheard'] - leads['familiar'], songs)} |")
+            print(f"| {title} | {timbre} | {len(posm)} | {means} | {with_intervals(leads[timbre], songs)} |")
+        growth = with_intervals(leads["unheard"] - leads["familiar"], songs)
+        print(f"| {title} | unheard - familiar | | | | {growth} |", flush=True)
         for (timbre, method), curve in curves.items():
             style = ("C0" if method == "PoSM" else "C1") + ("-" if timbre == "unheard" else ":")
             axes.plot(EVERY * torch.arange(1, curve.shape[1] + 1), curve.mean(0), style, label=f"{method}, {timbre}")
-        axes.set(title=f"vocals and {gap}", xlabel="iteration", ylabel="SDR improvement (dB)")
+        axes.set(title=title, xlabel="iteration", ylabel="SDR improvement (dB)")
         axes.grid(alpha=0.3)
         axes.legend(fontsize=8)
     return figure

@@ -17,7 +17,7 @@ RELATED: dict[str, dict[str, Any]] = {
     "auxiva": {"alpha": 1.0, "iva": True, "n_outer": 100, "n_inner": 1},
     "ilrma-ip2": {"alpha": 1.0, "unscaled_nmf": True, "pairwise": True},
     "idlma-ip2": {"alpha": 0.0, "pairwise": True},
-    "posm-ip2": {"alpha": 0.5, "unscaled_nmf": True, "pairwise": True},
+    "posm-ip2": {"alpha": 1e-3, "unscaled_nmf": True, "pairwise": True},
 }
 
 

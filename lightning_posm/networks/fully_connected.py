@@ -71,7 +71,7 @@ class FullyConnectedNetwork(nn.Module):
 
 @torch.no_grad()
 def _start_as_a_copy(layers: list[nn.Linear], middle: int) -> float:
-    """Each unit becomes a band of the `middle` frame, narrowest in the bass. Returns the gain that restores the level."""
+    """Makes each unit a band of the `middle` frame, narrowest in the bass. Returns a gain that restores the level."""
     first, *hidden, last = layers
     n_bins, n_units = last.weight.shape
     places = torch.linspace(0, 1, n_units)[:, None]
