@@ -12,3 +12,4 @@ data:
   segment_seconds: 14
 trainer:
   default_root_dir: runs/band_4
+  max_epochs: 15
