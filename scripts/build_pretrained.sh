@@ -22,5 +22,5 @@ for config in "$here"/configs/band_*.yaml; do
 done
 lightning-posm export "$run/checkpoints/last.ckpt" --out "$out" --overwrite
 
-python "$here/scripts/train_judge.py" runs/band_3/export "$stems" "$room" "$data/rooms" "$data/instruments" runs/rendered \
+python "$here/scripts/train_judge.py" "$run/export" "$stems" "$room" "$data/rooms" "$data/instruments" runs/rendered \
     --out "$out/judge/judge.safetensors"

@@ -76,7 +76,7 @@ def separated(scene: dict[str, Any], model: Path, rng: np.random.Generator) -> t
         mixture = from_one_direction(mixture, rng)
     if scene["close"]:
         return BleedRemover.pretrained(names, model)(mixture, judge.SAMPLE_RATE), names
-    separator = Separator.pretrained(names, model=model, post_filter=float(rng.choice([0, 0.3, 0.3, 0.6])))
+    separator = Separator.pretrained(names, model=model, post_filter=float(rng.choice([0, 0.3, 0.6, 0.6])))
     return separator(mixture, judge.SAMPLE_RATE), names
 
 

@@ -147,3 +147,9 @@ def test_algorithm_1_stays_finite_on_real_music(benchmark_mixtures, alpha):
         core = PoSMIDLMA(list(bundled.core.networks), alpha)
         assert core.settings == Settings(alpha)
         assert core(bundled.stft(recording["images"].sum(0))).isfinite().all()
+
+
+def test_a_band_gets_more_network_updates_than_a_pair_unless_they_are_given():
+    pair, band = (Separator.pretrained(names) for names in (SOURCES, ["vocals", "bass", "drums", "guitar"]))
+    assert band.core.settings.n_outer == pair.core.settings.n_outer + 4
+    assert Separator.pretrained(band.sources, n_outer=3).core.settings.n_outer == 3

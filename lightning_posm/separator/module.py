@@ -1,14 +1,14 @@
 """Waveform in, named stems out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from lightning_posm.bss import STFT, PoSMIDLMA
+from lightning_posm.bss import STFT, Instrument, PoSMIDLMA
 from lightning_posm.bss.settings import ONLY_FOR_IP
 from lightning_posm.errors import require
 from lightning_posm.networks import names, storage
@@ -21,6 +21,7 @@ from lightning_posm.separator.stages import Stages
 
 BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True, "consistency": True, "post_filter": 0.3}
 BLIND_STFT = STFT(4096, 1024, "hann")
+UPDATES_PER_SOURCE = 2  # a `JointNetwork`'s stored n_outer is for a pair: more sources take longer to settle
 
 
 class Separator(Stages):
@@ -86,6 +87,8 @@ class Separator(Stages):
         long_window, wanted = settings.pop("long_window", info.separation.wiener_refit), settings.get("spatial")
         stored = [each for each in (info.separation, info.full_rank) if each and wanted in (None, each.spatial)]
         first, *fallback = stored or [info.separation]
+        if first.spatial == "ip" and any(isinstance(network, Instrument) for network in networks):
+            first = replace(first, n_outer=first.n_outer + UPDATES_PER_SOURCE * max(0, len(sources) - 2))
         core = PoSMIDLMA(networks, stft=info.stft, **asdict(first) | settings)
         shared = {key: value for key, value in settings.items() if key not in ONLY_FOR_IP}
         full_rank = [PoSMIDLMA(networks, stft=info.stft, **asdict(each) | shared) for each in fallback]

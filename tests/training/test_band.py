@@ -26,11 +26,14 @@ def whole_bands(corpus, tmp_path_factory):
 
 def test_one_network_trains_and_its_export_scores_what_validation_did(whole_bands, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    configs = [f"--config={REPO}/configs/band_{stage}.yaml" for stage in (1, 2)]
-    cli("fit", configs[0], *SMALL, "--data.root", whole_bands)
-    cli("export", "runs/band_1/checkpoints/last.ckpt", "--out", "runs/band_1/export")
-    cli("fit", *configs, *SMALL, "--data.root", whole_bands, "--data.batches_per_epoch=5", "--data.excerpt_seconds=30")
-    cli("export", "runs/band_2/checkpoints/last.ckpt", "--out", "model")
+    configs = [f"--config={path}" for path in sorted(REPO.glob("configs/band_*.yaml"))]
+    for stage in range(1, len(configs) + 1):
+        more = ["--data.excerpt_seconds=30"] if stage == len(configs) else ["--trainer.limit_val_batches=0"]
+        more += ["--data.batches_per_epoch=5"] * (stage in (2, 3))  # for each spatial model, and close microphones
+        cli("fit", *configs[:stage], *SMALL, "--data.root", whole_bands, *more)
+        cli("export", f"runs/band_{stage}/checkpoints/last.ckpt", "--out", f"runs/band_{stage}/export")
+    last = tmp_path / f"runs/band_{len(configs)}"
+    (last / "export").rename("model")
 
     first, second = (storage.load_model(tmp_path / path) for path in ("runs/band_1/export", "model"))
     assert (len(list((tmp_path / "model").iterdir())), sorted(second.networks)) == (1, sorted(NAMES))
@@ -40,7 +43,7 @@ def test_one_network_trains_and_its_export_scores_what_validation_did(whole_band
     options = ["--split=valid", "--sources=vocals,bass,drums", "--mics=2", "--methods=default", "--out=results"]
     cli("evaluate", "--data", whole_bands, "--model=model", *options)
     scored = float(table(tmp_path / "results/summary.csv")[0]["sdri"])
-    assert [scored] == pytest.approx(logged(tmp_path / "runs/band_2", "val/sdri"), abs=0.05)
+    assert [scored] == pytest.approx(logged(last, "val/sdri"), abs=0.05)
 
 
 def test_twins_are_scored_in_their_best_order_and_others_in_their_own():
