@@ -18,6 +18,7 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import torch
@@ -57,6 +58,9 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
         separator = Separator.pretrained(SOURCES[:n_sources])
         return lambda waveform: separator(waveform, RATE)
     if method == "torchiva":
+        # torchiva imports torchaudio for other methods, and that fails beside a torch of another build.
+        sys.modules.setdefault("torchaudio", Mock())
+        sys.modules.setdefault("torchaudio.transforms", Mock())
         import torchiva
 
         keep_freed_memory()

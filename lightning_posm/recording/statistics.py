@@ -50,7 +50,9 @@ def measure(recording: Recording, channels: list[int]) -> Statistics:
                 rows.append(_measure_ticks(ticks))
                 first = n_samples // tick
                 due = [n for n in range(ticks.shape[1]) if (first + n) % stride == 0 and rows[-1][1][:, n].any()]
-                kept += [(first + n, _sample(pad(ticks[:, n], (0, tick - ticks.shape[-1])))) for n in due]
+                if due:
+                    samples_of_each = _sample(pad(ticks[:, due], (0, tick - ticks.shape[-1])))
+                    kept += zip((first + n for n in due), samples_of_each, strict=True)
                 n_samples += ticks[0].numel()
         if len(kept) > MOST_SAMPLED:
             kept, stride = kept[::2], 2 * stride
@@ -89,7 +91,9 @@ def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
     return mean, power, peak.double(), at_peak, or_near - at_peak
 
 
-def _sample(tick: Tensor) -> tuple[Tensor, Tensor]:
-    window = torch.hann_window(tick.shape[-1], dtype=tick.dtype, device="cpu")
-    spectrum = torch.fft.rfft((tick - tick.mean(-1, keepdim=True)) * window)[:, 4:SAMPLED_BINS]
-    return spectrum.clone(), tick[:, :: max(1, tick.shape[-1] // SAMPLED_SAMPLES)][:, :SAMPLED_SAMPLES].clone()
+def _sample(ticks: Tensor) -> list[tuple[Tensor, Tensor]]:
+    """Of (channels, ticks, samples): a spectrum and some samples of each tick."""
+    window = torch.hann_window(ticks.shape[-1], dtype=ticks.dtype, device="cpu")
+    spectra = torch.fft.rfft((ticks - ticks.mean(-1, keepdim=True)) * window)[..., 4:SAMPLED_BINS]
+    snippets = ticks[..., :: max(1, ticks.shape[-1] // SAMPLED_SAMPLES)][..., :SAMPLED_SAMPLES]
+    return [(spectra[:, n].clone(), snippets[:, n].clone()) for n in range(ticks.shape[1])]

@@ -146,9 +146,11 @@ def fit(
     search = Search(survey, _seconds(survey, plan), plan.hop, lambda part: Draft.together(plan, [part.to(device)])[0])
     kinds, before = [getattr(each, "name", each) for each in plan.core.networks], None
     for section in search.sections(first):
-        places = section.fit.places()
-        order = list(range(len(kinds))) if before is None else movement.same_order(before, places, kinds)
-        before = places[order]
+        order = list(range(len(kinds)))
+        if section.stop - section.start < survey.n_samples:
+            places = section.fit.places()
+            order = order if before is None else movement.same_order(before, places, kinds)
+            before = places[order]
         yield Section(section.start, section.stop, _finished(section.fit, order))
 
 
