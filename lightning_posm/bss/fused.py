@@ -141,12 +141,16 @@ class Fused:
         return State(spatial.Demixer(*matrices), model, before.network_precision)
 
     def _blocked(self, values: Tensor, fill: float | None = None) -> Tensor:
-        """(batch, ..., bins) -> (batch, blocks, ..., block). With `fill`, the axis before the bins is frames to pad."""
-        size = 2 * self._kernel.lanes
-        (n_whole, n_left), middle = divmod(self.n_bins, size), list(values.shape[1:-1])
+        """(batch, ..., bins) -> (batch, blocks, ..., block). With `fill`, the axis before the bins is frames to pad.
+
+        Doubles are cut into quarters of blocks.
+        """
+        block, middle = 2 * self._kernel.lanes, list(values.shape[1:-1])
+        size = block // 4 if values.dtype == torch.float64 else block
+        n_whole, n_left = divmod(self.n_bins, size)
         if fill is not None:
             middle[-1] = self.padded_frames
-        blocks = values.new_empty(self.n_batch, n_whole + bool(n_left), *middle, size)
+        blocks = values.new_empty(self.n_batch, _rounded_up(self.n_bins, block) // size, *middle, size)
         blocks[..., values.shape[-2] :, :], blocks[:, n_whole:] = fill or 0, 1
         filled, (whole, left) = blocks[..., : values.shape[-2], :], values.split([n_whole * size, n_left], -1)
         filled[:, :n_whole] = whole.unflatten(-1, (n_whole, size)).movedim(-2, 1)

@@ -102,7 +102,8 @@ class PoSMIDLMA(nn.Module):
             state = State(full_rank.start(mixture, n_sources, given))
         random_start, kernel = self._nmf_start(mixture, batch_shape, basis, activation), Fused(mixture, settings)
 
-        for outer in range(1 if after else 0, settings.n_outer):
+        n_outer, n_inner = (settings.n_outer, settings.n_inner) if every or after else self._schedule()
+        for outer in range(1 if after else 0, n_outer):
             if settings.backprop_outer and 0 < outer <= settings.n_outer - settings.backprop_outer:
                 state = state.detach()  # drop the graph so far
             heard = estimate = guide = precision = None
@@ -121,7 +122,8 @@ class PoSMIDLMA(nn.Module):
                 weight = settings.network_weight / (settings.alpha or 1.0)
                 model = nmf.imitate(model, torch.where(precision > 0, precision / weight, 1.0).reciprocal())
             known = batch_shape, n_sources, settings.ref_mic, guide, estimate, heard.stems if heard and outer else None
-            for state in self._inner_iterations(kernel, State(state.demixer, model, precision), outer, every):  # noqa: B020
+            start = State(state.demixer, model, precision)
+            for state in self._inner_iterations(kernel, start, n_inner, outer, every):
                 yield Iteration(mixture, state, *known, self._model)
 
     def post_filter(self, stems: Tensor, images: Tensor | None = None, spectrogram: Tensor | None = None) -> Tensor:
@@ -144,8 +146,15 @@ class PoSMIDLMA(nn.Module):
     def _model(self) -> SpatialModel:
         return full_rank if self.settings.spatial == "full_rank" else projection
 
-    def _inner_iterations(self, kernel: Fused, state: State, outer: int, every: bool) -> Iterator[State]:
-        n_inner = self.settings.n_inner
+    def _schedule(self) -> tuple[int, int]:
+        """L and L'. Plain ILRMA has nothing to do between its runs of inner iterations, and makes them one."""
+        settings = self.settings
+        pauses = any(self._uses_network()) or settings.iva or settings.backprop_outer or settings.backprop_inner
+        if pauses or self._model is full_rank:
+            return settings.n_outer, settings.n_inner
+        return 1, settings.n_outer * settings.n_inner
+
+    def _inner_iterations(self, kernel: Fused, state: State, n_inner: int, outer: int, every: bool) -> Iterator[State]:
         n_free = max(0, n_inner - (self.settings.backprop_inner or n_inner))
         for free in self._run(kernel, state.detach(), n_free, outer == 0, every):
             state = free._replace(network_precision=state.network_precision)

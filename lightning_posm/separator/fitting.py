@@ -48,7 +48,7 @@ class Plan(Transforms):
         if not more:
             return self
         plan = replace(self, main=list(range(n_mics))) if n_mics >= len(owners) else full_rank
-        settings = asdict(plan.core.settings) | {"ref_mic": plan.main.index(self.ref_mic)}
+        settings: dict[str, Any] = asdict(plan.core.settings) | {"ref_mic": plan.main.index(self.ref_mic)}
         core = PoSMIDLMA([*self.core.networks, *more], stft=self.stft, **settings)
         return replace(self, for_a_crowd=replace(plan, core=core, owners=owners))
 

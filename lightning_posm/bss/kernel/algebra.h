@@ -9,27 +9,29 @@ INLINE void add_product(int rows, int width, vec *out, ptrdiff_t out_step, const
     EACH(r, rows) EACH(w, width) out[r * out_step + w] = sums[r][w];
 }
 
-/* out = max(least, sum_m weights[m] rows[m]): a quadratic form or a trace, for packed matrices. */
-static void combine(vec *out, const vec *weights, const vec *rows, ptrdiff_t count, ptrdiff_t row, float least) {
-    for (ptrdiff_t j = 0; j < row; j += 8) {
-        vec sums[8] = {0};
-        EACH(m, count) EACH(v, 8) sums[v] += weights[2 * m + v % 2] * rows[m * row + j + v];
-        EACH(v, 8) out[j + v] = at_least(sums[v], least);
+/* out[n] = max(least, sum_m weights[n][m] rows[m]): quadratic forms or traces, for packed matrices. */
+static void combine(vec *out, const vec *weights, ptrdiff_t N, const vec *rows, ptrdiff_t count, ptrdiff_t row,
+                    float least) {
+    for (ptrdiff_t j = 0; j < row; j += 10) EACH(n, N) {
+        vec sums[10] = {0};
+        EACH(m, count) EACH(v, 10) sums[v] += weights[2 * (n * count + m) + v % 2] * rows[m * row + j + v];
+        EACH(v, 10) out[n * row + j + v] = at_least(sums[v], least);
     }
 }
 
 /* out[m] = sum_j weights[j] rows[m][j], for four rows. */
-static void sum_four(wide *out, const vec *weights, const vec *rows, ptrdiff_t row, ptrdiff_t n_frames) {
+static void sum_four(vec *out, const vec *weights, const vec *rows, ptrdiff_t row, ptrdiff_t n_frames) {
     vec sums[4][2] = {0};
     EACH(j, n_frames) EACH(m, 4) EACH(v, 2) sums[m][v] += weights[2 * j + v] * rows[m * row + 2 * j + v];
-    EACH(m, 4) out[m] = widened(sums[m]);
+    EACH(m, 4) EACH(v, 2) out[2 * m + v] = sums[m][v];
 }
 
-/* The same for four or more. The last four may overlap those before. */
-static void sum_frames(wide *out, const vec *weights, const vec *rows, ptrdiff_t count, ptrdiff_t row, ptrdiff_t n) {
+/* out[n][m] for N sources and four or more rows. The last rows may overlap those before. */
+static void sum_frames(vec *out, const vec **weights, ptrdiff_t N, const vec *rows, ptrdiff_t count, ptrdiff_t row,
+                       ptrdiff_t n_frames) {
     for (ptrdiff_t m = 0; m < count; m += 4) {
         ptrdiff_t first = m + 4 <= count ? m : count - 4;
-        sum_four(out + first, weights, rows + first * row, row, n);
+        EACH(n, N) sum_four(out + 2 * (n * count + first), weights[n], rows + first * row, row, n_frames);
     }
 }
 
@@ -41,13 +43,13 @@ INLINE complex_wide minus(complex_wide a, complex_wide b) { return (complex_wide
 INLINE complex_wide scaled(complex_wide a, wide gain) { return (complex_wide){a.re * gain, a.im * gain}; }
 INLINE complex_wide conjugate(complex_wide a) { return (complex_wide){a.re, -a.im}; }
 
-static void load_diagonal(wide *packed, ptrdiff_t M, double share, double least) {
+INLINE void load_diagonal(wide *packed, ptrdiff_t M, double share, double least) {
     wide trace = {0};
     EACH(m, M) trace += packed[m * (M + 1)];
     EACH(m, M) packed[m * (M + 1)] += trace * share + least;
 }
 
-static void unpack(complex_wide *H, const wide *packed, ptrdiff_t M) {
+INLINE void unpack(complex_wide *H, const wide *packed, ptrdiff_t M) {
     EACH(a, M) EACH(b, M) {
         wide own = packed[a * M + b] * 0.5, mirrored = packed[b * M + a] * 0.5;
         H[a * M + b] = (complex_wide){own + mirrored, own - mirrored};
@@ -55,7 +57,7 @@ static void unpack(complex_wide *H, const wide *packed, ptrdiff_t M) {
 }
 
 /* In place, by Gauss-Jordan steps. */
-static void invert(complex_wide *H, ptrdiff_t M) {
+INLINE void invert(complex_wide *H, ptrdiff_t M) {
     EACH(k, M) {
         wide scale = 1 / H[k * M + k].re;
         H[k * M + k] = (complex_wide){1 - (wide){0}, {0}};

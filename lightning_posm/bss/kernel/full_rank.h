@@ -7,8 +7,12 @@ static void update_variances(const Job *job, const Block *block) {
     }
 }
 
+INLINE wide *covariances_of(const Job *job, const Block *block, int quarter) {
+    return job->covariances + (4 * block->index + quarter) * 4 * job->n_sources;
+}
+
 static void narrowed_covariances(const Job *job, const Block *block, vec *G) {
-    EACH(m, 4 * job->n_sources) store_narrowed(G + 2 * m, job->covariances[block->index * 4 * job->n_sources + m]);
+    EACH(quarter, 4) EACH(m, 4 * job->n_sources) store_narrowed(G + 2 * m, quarter, covariances_of(job, block, quarter)[m]);
 }
 
 /* z z^H and X^-1, with z = X^-1 x and X = [[p, u + iv], [u - iv, q]]. */
@@ -42,8 +46,8 @@ static void update_traces(const Job *job, const Block *block) {
     update_posterior(job, block);
     EACH(n, job->n_sources) if (job->in_use[n]) {
         vec *a = block->power + n * row, *b = block->variance + n * row, *r = block->total + n * row;
-        combine(a, G + 8 * n, block->posterior, 4, row, 0);
-        combine(b, G + 8 * n, block->posterior + 4 * row, 4, row, 1e-12f);
+        combine(a, G + 8 * n, 1, block->posterior, 4, row, 0);
+        combine(b, G + 8 * n, 1, block->posterior + 4 * row, 4, row, 1e-12f);
         EACH(v, row) a[v] *= r[v] * r[v], b[v] *= r[v] * r[v];
     }
 }
@@ -56,10 +60,14 @@ static void multiply(complex_wide *out, const complex_wide *left, const complex_
 
 /* G becomes the solution of G' B G' = G A G. */
 static void update_covariances(const Job *job, const Block *block) {
+    const vec *variances[job->n_sources];
+    vec sums[job->n_sources][16];
     update_posterior(job, block);
-    EACH(n, job->n_sources) {
-        wide A[8], *B = A + 4, C[4], *G = job->covariances + 4 * (block->index * job->n_sources + n);
-        sum_frames(A, block->total + n * block->row, block->posterior, 8, block->row, job->n_frames);
+    EACH(n, job->n_sources) variances[n] = block->total + n * block->row;
+    sum_frames(sums[0], variances, job->n_sources, block->posterior, 8, block->row, job->n_frames);
+    EACH(n, job->n_sources) EACH(quarter, 4) {
+        wide A[8], *B = A + 4, C[4], *G = covariances_of(job, block, quarter) + 4 * n;
+        EACH(m, 8) A[m] = widened(sums[n] + 2 * m, quarter);
         EACH(m, 8) A[m] += job->damping * B[m % 4];
         EACH(side, 2) load_diagonal(A + 4 * side, 2, job->sum_load, 1e-30);
 

@@ -1,7 +1,8 @@
 /* What fused.py hands over, and the vectors that everything is made of.
  *
  * A vector holds neighbouring bins, and a block of bins is two vectors wide. Every array has the block's bins as its
- * last axis, so sums over frames, bases or microphones never cross a vector.
+ * last axis, so sums over frames, bases or microphones never cross a vector. The small matrices are in double precision,
+ * where a vector holds a quarter of a block.
  */
 #include <stddef.h>
 #include <stdint.h>
@@ -14,11 +15,11 @@
 
 typedef float vec __attribute__((vector_size(4 * LANES), may_alias));
 typedef int32_t mask __attribute__((vector_size(4 * LANES)));
-typedef float narrow __attribute__((vector_size(4 * BLOCK), aligned(4 * LANES), may_alias));
-typedef double wide __attribute__((vector_size(8 * BLOCK), aligned(4 * LANES), may_alias));
+typedef float narrow __attribute__((vector_size(2 * LANES), may_alias));
+typedef double wide __attribute__((vector_size(4 * LANES), may_alias));
 typedef struct { wide re, im; } complex_wide;
 
-/* One item of a batch. Shapes leave out the first axis, blocks, and the last, BLOCK. */
+/* One item of a batch. Shapes leave out the first axis, blocks or their quarters, and the last, their bins. */
 typedef struct {
     int64_t n_bins, n_frames, padded_frames, n_sources, n_mics, n_bases, padded_bases;
     int64_t is_full_rank, n_iterations, n_unscaled, n_threads; /* the first n_unscaled fit the NMF to W x */
@@ -51,11 +52,13 @@ INLINE vec at_least(vec values, float least) {
     return (vec)((is_below & (mask)limit) | (~is_below & (mask)values));
 }
 
-INLINE wide widened(const vec *pair) { return __builtin_convertvector(*(const narrow *)pair, wide); }
+INLINE wide widened(const vec *pair, int quarter) { return __builtin_convertvector(((const narrow *)pair)[quarter], wide); }
 
-INLINE void store_narrowed(vec *pair, wide values) { *(narrow *)pair = __builtin_convertvector(values, narrow); }
+INLINE void store_narrowed(vec *pair, int quarter, wide values) {
+    ((narrow *)pair)[quarter] = __builtin_convertvector(values, narrow);
+}
 
 INLINE wide root(wide values) {
-    EACH(lane, BLOCK) values[lane] = __builtin_sqrt(values[lane]);
+    EACH(lane, LANES / 2) values[lane] = __builtin_sqrt(values[lane]);
     return values;
 }

@@ -49,8 +49,8 @@ static void pass(const Job *job, const Block *block, ptrdiff_t iteration) {
     update_spatial_model(job, block, iteration > 0);
     if (iteration == job->n_iterations) return;
     if (job->is_full_rank) update_traces(job, block);
+    else output_powers(job, block, iteration >= job->n_unscaled);
     EACH_IN_USE(n) {
-        if (!job->is_full_rank) output_power(job, block, n, iteration >= job->n_unscaled);
         update_basis(job, block, n);
         build(job, block, n);
         if (!job->is_full_rank) sum_for_activation(job, block, n);

@@ -1,25 +1,28 @@
 /* spatial.py, on one block. */
 
-/* P = |w^H x|^2, for W as it is or projected back. */
-static void output_power(const Job *job, const Block *block, ptrdiff_t n, int is_projected) {
-    ptrdiff_t M = job->n_mics;
-    const complex_wide *w = job->demixing + (block->index * M + n) * M, *A = job->mixing + block->index * M * M;
-    wide gain = 1 - (wide){0};
-    if (is_projected) {
-        complex_wide d = {0};
-        EACH(m, M) d = plus(d, times(job->colouring[block->index * M + m], A[m * M + n]));
-        gain = d.re * d.re + d.im * d.im;
+/* P = |w^H x|^2 for every source, with W as it is or projected back. */
+static void output_powers(const Job *job, const Block *block, int is_projected) {
+    ptrdiff_t M = job->n_mics, N = job->n_sources;
+    vec packed[N][2 * M * M];
+    EACH(quarter, 4) EACH(n, N) {
+        ptrdiff_t at = (4 * block->index + quarter) * M;
+        const complex_wide *w = job->demixing + (at + n) * M, *A = job->mixing + at * M;
+        wide gain = 1 - (wide){0};
+        if (is_projected) {
+            complex_wide d = {0};
+            EACH(m, M) d = plus(d, times(job->colouring[at + m], A[m * M + n]));
+            gain = d.re * d.re + d.im * d.im;
+        }
+        EACH(a, M) EACH(b, M) {
+            complex_wide entry = times(conjugate(w[a]), w[b]);
+            store_narrowed(packed[n] + 2 * (a * M + b), quarter, gain * (entry.re + entry.im));
+        }
     }
-    vec packed[2 * M * M];
-    EACH(a, M) EACH(b, M) {
-        complex_wide entry = times(conjugate(w[a]), w[b]);
-        store_narrowed(packed + 2 * (a * M + b), gain * (entry.re + entry.im));
-    }
-    combine(block->power + n * block->row, packed, block->mixture, M * M, block->row, 0);
+    combine(block->power, packed[0], N, block->mixture, M * M, block->row, 0);
 }
 
 /* One step of a sweep: w = U^-1 a_n / sqrt(a_n^H U^-1 a_n), and A = W^-1 follows. U^-1 is NULL for the background. */
-static void project(complex_wide *W, complex_wide *A, const complex_wide *inverse, ptrdiff_t n, ptrdiff_t M) {
+INLINE void project(complex_wide *W, complex_wide *A, const complex_wide *inverse, ptrdiff_t n, ptrdiff_t M) {
     complex_wide *row = W + n * M, gains[M];
     EACH(a, M) {
         complex_wide w = inverse ? (complex_wide){0} : A[a * M + n];
@@ -38,17 +41,32 @@ static void project(complex_wide *W, complex_wide *A, const complex_wide *invers
     }
 }
 
-/* U = (1 / J) sum_j x x^H / r for each source, then so many sweeps of iterative projection. */
+/* So many sweeps of iterative projection, from each source's J U. */
+INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t n_sweeps, ptrdiff_t M) {
+    ptrdiff_t N = job->n_sources;
+    EACH(quarter, 4) {
+        ptrdiff_t at = (4 * block->index + quarter) * M * M;
+        complex_wide inverses[N][M * M];
+        EACH(n, N) {
+            wide U[M * M];
+            EACH(m, M * M) U[m] = widened(sums + 2 * (n * M * M + m), quarter) * (1.0 / job->n_frames);
+            load_diagonal(U, M, job->load, job->tiny);
+            unpack(inverses[n], U, M);
+            invert(inverses[n], M);
+        }
+        EACH(_, n_sweeps) EACH(n, M) project(job->demixing + at, job->mixing + at, n < N ? inverses[n] : NULL, n, M);
+    }
+}
+
+/* U = (1 / J) sum_j x x^H / r for each source, then the sweeps. With a constant M the compiler unrolls them. */
 static void update_demixer(const Job *job, const Block *block, ptrdiff_t n_sweeps) {
     ptrdiff_t M = job->n_mics, N = job->n_sources;
-    complex_wide inverses[N][M * M], *W = job->demixing + block->index * M * M, *A = job->mixing + block->index * M * M;
-    EACH(n, N) {
-        wide U[M * M];
-        sum_frames(U, product_precision(job, block, n), block->mixture, M * M, block->row, job->n_frames);
-        EACH(m, M * M) U[m] *= 1.0 / job->n_frames;
-        load_diagonal(U, M, job->load, job->tiny);
-        unpack(inverses[n], U, M);
-        invert(inverses[n], M);
-    }
-    EACH(sweep, n_sweeps) EACH(n, M) project(W, A, n < N ? inverses[n] : NULL, n, M);
+    const vec *precisions[N];
+    vec sums[2 * N * M * M];
+    EACH(n, N) precisions[n] = product_precision(job, block, n);
+    sum_frames(sums, precisions, N, block->mixture, M * M, block->row, job->n_frames);
+    if (M == 2) sweep(job, block, sums, n_sweeps, 2);
+    else if (M == 3) sweep(job, block, sums, n_sweeps, 3);
+    else if (M == 4) sweep(job, block, sums, n_sweeps, 4);
+    else sweep(job, block, sums, n_sweeps, M);
 }
