@@ -1,9 +1,11 @@
 """The command line: arguments in, one call out. Nothing heavy is imported until a command runs."""
 
+import gc
 import logging
 import signal
 import sys
 from importlib import import_module
+from types import ModuleType
 
 from lightning_posm.cli.parser import TRAINING_COMMANDS, build_parser
 from lightning_posm.errors import InputError
@@ -15,10 +17,10 @@ def main(args: list[str]) -> int:
     logging.getLogger("lightning_posm").addHandler(notices)
     try:
         if args and args[0] in TRAINING_COMMANDS:
-            import_module("lightning_posm.cli.train").main(args)
+            _command("train").main(args)
             return 0
         options = build_parser().parse_args(args)
-        return int(import_module(f"lightning_posm.cli.{options.command}").main(options) or 0)
+        return int(_command(options.command).main(options) or 0)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
@@ -27,6 +29,18 @@ def main(args: list[str]) -> int:
         return 130
     finally:
         logging.getLogger("lightning_posm").removeHandler(notices)
+
+
+def _command(name: str) -> ModuleType:
+    """Importing torch makes many objects that stay. Searching them for garbage takes half a second of a command."""
+    if "torch" in sys.modules:
+        return import_module(f"lightning_posm.cli.{name}")
+    gc.disable()
+    try:
+        return import_module(f"lightning_posm.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def run() -> None:
