@@ -23,6 +23,7 @@ SWEEPS = 2  # over the tracks, for each update of the source models
 NMF_STEPS, N_BASES = 8, 10
 FLOOR = 1e-3  # of a track's mean power, added to r
 LOAD = 1e-5  # of the mean of a covariance's diagonal
+LOOP_PENALTY = 2.0  # for each frame, on |h_mk h_km|^2
 RUN = 6  # frames, of which runs go in turn to the two halves of the data
 POOLED = 17  # bins, over which the halves, and the tracks' purities, are compared
 BLIND_ALPHA = 0.9  # the NMF's weight, where no network models a track
@@ -74,7 +75,7 @@ def refit(
             W = torch.stack([rows[k] for k in others], 1)
             if demixing is None and sweep == 0:
                 W = W * (purity[others] > purity[track]).T.unsqueeze(-1)
-            rows[track] = eye[track] - _bleed_filter(track, W, halves[track], plain)
+            rows[track] = eye[track] - _bleed_filter(track, W, halves[track], plain, len(frames))
     return torch.stack(rows, 1)
 
 
@@ -101,16 +102,20 @@ def _covariance(by_bin: Tensor, weights: Tensor) -> Tensor:
     return matmul(by_bin * weights.unsqueeze(1), by_bin.mH).to(torch.complex128)
 
 
-def _bleed_filter(track: int, W: Tensor, halves: Tensor, plain: Tensor) -> Tensor:
+def _bleed_filter(track: int, W: Tensor, halves: Tensor, plain: Tensor, n_frames: int) -> Tensor:
     """h_m W for the other players' rows W, shrunk as far as the `halves` of the weighted covariance disagree on it.
 
     A filter that is fitted to chance adds more than it removes. What the halves' predictions of the bleed share is
     real, so its part in the whole prediction is the Wiener gain.
+
+    What is left of this track's player in another track could cancel that player. But each of two players is louder in
+    their own microphone, so h_mk h_km is small at any levels, and a ridge keeps it so.
     """
     products = torch.cat([halves, halves.sum(0, keepdim=True)]) @ W.mH
     gram = W @ products
     load = LOAD * gram.diagonal(dim1=-2, dim2=-1).real.mean(-1) + TINY
-    gram = gram + load[..., None, None] * torch.eye(W.shape[1], dtype=gram.dtype, device=gram.device)
+    loop = LOOP_PENALTY * n_frames / 2 * power(W[..., track].detach())
+    gram = gram + torch.diag_embed(load[..., None] + torch.stack([loop, loop, 2 * loop]))
     first, second, both = torch.linalg.solve_ex(gram, products[:, :, track, None], left=False).result @ W
 
     shared, whole = (
