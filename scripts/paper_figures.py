@@ -23,7 +23,6 @@ from lightning_posm.networks.storage import load_model
 
 ALPHAS = (5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 N_SEEDS = 3
-LATE = 5  # network updates before the NMF joins, in the run that shows what its early fit costs
 OTHER_DESIGNS = [("posm-late", "idlma"), ("posm-ip2", "idlma-ip2"), ("posm-late-ip2", "idlma-ip2")]
 SHARING_BLEED = "Big Stone Culture"  # whose stems hold each other's sound
 COLUMNS = [paired.ALL, *("-".join(pair) for pair in PAIRS)]
@@ -40,7 +39,7 @@ def means(results: Results) -> dict[tuple[str, str], float]:
 
 
 def with_a_late_nmf(alpha: float) -> list[Method]:
-    late = asdict(Settings(alpha, unscaled_nmf=True, nmf_warmup=LATE))
+    late = asdict(Settings(alpha, unscaled_nmf=True, nmf_warmup=timbral_gap.LATE))
     return [Method("posm-late", late), Method("posm-late-ip2", late | {"pairwise": True})]
 
 

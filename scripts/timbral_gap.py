@@ -31,6 +31,8 @@ GAPS = {"synthesised bass": ("bass", render_midi.SYNTH_BASS), "hand percussion":
 CASES = [(gap, other) for gap in GAPS for other in ("vocals", "bass", "drums") if other != GAPS[gap][0]]
 SOUNDFONTS = [Path("/usr/share/sounds/sf2/FluidR3_GM.sf2")]  # Debian's fluid-soundfont-gm
 ALPHA = 1e-3  # chosen on the validation clips, without a gap
+LATE = 5  # network updates before the NMF joins, in the runs that show what its early fit costs
+METHODS = ("IDLMA", "PoSM", "PoSM with a late NMF")
 N_RENDERINGS, EVERY, FIRST_SEED = 3, 10, 10_000
 
 Curves = dict[tuple[str, str], list[Tensor]]  # by timbre and method: each mixture's improvement by iteration
@@ -53,11 +55,11 @@ def trace(model: Model, known: FixedMixtures, part: render_midi.Part, synths: An
     curves: Curves = defaultdict(list)
     for seed, (familiar, unheard) in enumerate(mixtures_of(known, part, synths)):
         for timbre, images in (("familiar", familiar), ("unheard", unheard)):
-            for method, weight in (("IDLMA", 0), ("PoSM", alpha)):
+            for method, weight, warmup in zip(METHODS, (0, alpha, alpha), (0, 0, LATE), strict=True):
                 if (timbre, method) == ("familiar", "IDLMA") and seed % N_RENDERINGS:  # which has no random start
                     curves[timbre, method].append(curves[timbre, method][-1])
                     continue
-                core = PoSMIDLMA(networks, weight, unscaled_nmf=True, seed=seed)
+                core = PoSMIDLMA(networks, weight, unscaled_nmf=True, nmf_warmup=warmup, seed=seed)
                 curves[timbre, method].append(torch.tensor(improvement_by_iteration(core, stft, images, EVERY))[:, 1])
     return curves
 
@@ -72,25 +74,24 @@ def with_intervals(values: Tensor, songs: Sequence[str]) -> str:
 def run(stems: Path, room: Path, model: Model, split: str, alpha: float, soundfonts: Sequence[Path]) -> Figure:
     """Prints the table, and returns the paper's plot."""
     synths, figure = render_midi.load_synths(soundfonts), Figure(figsize=(9, 6), layout="constrained")
-    print("| Gap | Timbre | Mixtures | IDLMA | PoSM | Lead | By mixture | By song |\n" + "|---" * 8 + "|")
+    print("| Gap | Method | Mixtures | Lead, familiar | Lead, unheard | Growth | By mixture | By song |")
+    print("|---" * 8 + "|")
     for axes, (gap, other) in zip(figure.subplots(len(GAPS), 2).flat, CASES, strict=True):
         (source, part), title = GAPS[gap], f"{gap} with {other}"
         known = load_mixtures(stems, room, split, [], [[other, source]], model.info.sample_rate)
         curves = {key: torch.stack(each) for key, each in trace(model, known, part, synths, alpha).items()}
         songs = [paired.song(case.track.name) for case in known.cases for _ in range(N_RENDERINGS)]
-        leads = {}
-        for timbre in ("familiar", "unheard"):
-            idlma, posm = (curves[timbre, method][:, -1] for method in ("IDLMA", "PoSM"))
-            leads[timbre], means = posm - idlma, f"{idlma.mean():.2f} | {posm.mean():.2f}"
-            print(f"| {title} | {timbre} | {len(posm)} | {means} | {with_intervals(leads[timbre], songs)} |")
-        growth = with_intervals(leads["unheard"] - leads["familiar"], songs)
-        print(f"| {title} | unheard - familiar | | | | {growth} |", flush=True)
+        final = {key: curve[:, -1] for key, curve in curves.items()}
+        for method in METHODS[1:]:
+            familiar, unheard = (final[timbre, method] - final[timbre, "IDLMA"] for timbre in ("familiar", "unheard"))
+            leads, growth = f"{familiar.mean():+.2f} | {unheard.mean():+.2f}", with_intervals(unheard - familiar, songs)
+            print(f"| {title} | {method} | {len(songs)} | {leads} | {growth} |", flush=True)
         for (timbre, method), curve in curves.items():
-            style = ("C0" if method == "PoSM" else "C1") + ("-" if timbre == "unheard" else ":")
+            style = f"C{METHODS.index(method)}" + ("-" if timbre == "unheard" else ":")
             axes.plot(EVERY * torch.arange(1, curve.shape[1] + 1), curve.mean(0), style, label=f"{method}, {timbre}")
         axes.set(title=title, xlabel="iteration", ylabel="SDR improvement (dB)")
         axes.grid(alpha=0.3)
-        axes.legend(fontsize=8)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, fontsize=8)
     return figure
 
 
