@@ -68,7 +68,7 @@ def field(clips: list[Clip], scene: str, with_peer: bool) -> Scores:
                     yield from (("least: gain of a track under 20 dB", float(g)) for g in gains[take.sdr(stems) <= 20])
                     unmixed = separate(Take(take.names, take.truth, take.truth, close=True))
                     change = (unmixed - take.truth).norm(dim=1) / take.truth.norm(dim=1)
-                    yield "least: SNR of a track with no bleed", float(-20 * change.max().log10())
+                    yield f"least: SNR of tracks with no bleed, {clip.folder.name}", float(-20 * change.max().log10())
             if with_peer:
                 try:
                     yield f"{scene}, FastMNMF2", float(take.improvement(by_fastmnmf2(take)).mean())

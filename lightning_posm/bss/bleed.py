@@ -26,6 +26,7 @@ LOAD = 1e-5  # of the mean of a covariance's diagonal
 LOOP_PENALTY = 3.0  # for each frame, on |h_mk h_km|^2
 RUN = 6  # frames, of which runs go in turn to the two halves of the data
 POOLED = 17  # bins, over which the halves, and the tracks' purities, are compared
+CHANCE = 0.2  # the halves of a filter for no bleed agree about this far
 BLIND_ALPHA = 0.9  # the NMF's weight, where no network models a track
 TINY = 1e-20
 
@@ -106,7 +107,7 @@ def _bleed_filter(track: int, W: Tensor, halves: Tensor, plain: Tensor, n_frames
     """h_m W for the other players' rows W, shrunk as far as the `halves` of the weighted covariance disagree on it.
 
     A filter that is fitted to chance adds more than it removes. What the halves' predictions of the bleed share is
-    real, so its part in the whole prediction is the Wiener gain.
+    real, so its part in the whole prediction, less what chance gives, is the Wiener gain.
 
     What is left of this track's player in another track could cancel that player. But each of two players is louder in
     their own microphone, so h_mk h_km is small at any levels, and a ridge keeps it so.
@@ -121,7 +122,7 @@ def _bleed_filter(track: int, W: Tensor, halves: Tensor, plain: Tensor, n_frames
     shared, whole = (
         _pooled((one @ plain @ other.mH).real.reshape(1, -1)).T for one, other in ((first, second), (both, both))
     )
-    return (shared / (whole + TINY)).clamp(0, 1) * both[:, 0]
+    return ((shared / (whole + TINY) - CHANCE) / (1 - CHANCE)).clamp(0, 1) * both[:, 0]
 
 
 def _pooled(values: Tensor) -> Tensor:
