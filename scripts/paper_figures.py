@@ -90,7 +90,9 @@ def main() -> None:
 
     mixtures.cases = [case.reversed() for case in mixtures.cases]
     experiment.run(mixtures, model, with_a_late_nmf(alpha), options.out / "other-order", False)
-    swapped = means(run(["idlma", "posm", "posm-listing", "idlma-ip2"], [alpha], options.out / "other-order"))
+    swapped = means(
+        run(["idlma", "posm", "posm-listing", "idlma-ip2", "posm-ip2"], [alpha], options.out / "other-order")
+    )
     labels = dict.fromkeys(label for label, _ in swapped)
     changes = [[label, *(f"{swapped[label, each] - scores[label, each]:+.2f}" for each in COLUMNS)] for label in labels]
     print_table(["Named in the other order", *COLUMNS], changes)

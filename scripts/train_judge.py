@@ -120,6 +120,15 @@ def examples(batches: SceneBatches, count: int, model: Path, work: Path) -> list
     return [stem for first in range(0, count, 100) for stem in torch.load(work / f"{first}.pt")]
 
 
+def disguise(maps: Tensor, rng: np.random.Generator) -> None:
+    """Equalises each stem and hides a stretch of its bands, in place, so that no instrument is known by one cue."""
+    n_stems, _, n_bands, _ = maps.shape
+    curves = interpolate(torch.from_numpy(rng.normal(0, 0.25, (n_stems, 1, 6))).float(), n_bands, mode="linear")
+    maps[:, 0] += curves.mT.half()
+    centre, reach = (torch.from_numpy(rng.integers(most, size=(n_stems, 1))) for most in (n_bands, 14))
+    maps *= ((torch.arange(n_bands) - centre).abs() >= reach)[:, None, :, None]
+
+
 def loss(network: judge.Judge, batch: dict[str, Tensor], rng: np.random.Generator) -> Tensor:
     start = rng.integers(batch["energy"].shape[-1] - CROP)
     verdict = network(judge.Features(*(batch[key][..., start : start + CROP].float() for key in ("maps", "energy"))))
@@ -139,6 +148,7 @@ def train(stems: list[dict[str, Tensor]], n_steps: int) -> judge.Judge:
     schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: min((step + 1) / 30, 1 - step / n_steps))
     for step in range(1, n_steps + 1):
         batch = torch.utils.data.default_collate([stems[n] for n in rng.integers(len(stems), size=BATCH)])
+        disguise(batch["maps"], rng)
         optimizer.zero_grad()
         (value := loss(network, batch, rng)).backward()
         optimizer.step()
@@ -159,7 +169,7 @@ def main() -> None:
     parser.add_argument("--work", type=Path, default=Path("runs/judge"))
     parser.add_argument("--out", type=Path, default=judge.WEIGHTS)
     parser.add_argument("--scenes", type=int, default=5000)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=2000)
     options = parser.parse_args()
     logging.disable(logging.WARNING)  # of notices about the scenes
     batches = scenes(options.stems, options.room, options.rooms, options.extra)
