@@ -107,6 +107,8 @@ def notices(clips: list[Clip]) -> None:
                 gain = float(take.improvement(stems).mean())
                 kind = "improved by " + ("under 3 dB" if gain < 3 else "3 to 10 dB" if gain <= 10 else "over 10 dB")
             doubted[kind].append(is_doubted)
+            if not clip.folder.name.startswith(SHARING_BLEED):
+                doubted[f"{kind}, songs with clean stems"].append(is_doubted)
     for kind, each in sorted(doubted.items()):
         print(f"{kind}: a notice for {sum(each)} of {len(each)} takes")
     print(f"quality: a median error of {median(errors):.1f} dB over {len(errors)} stems", flush=True)

@@ -49,10 +49,12 @@ def test_the_readmes_commands_and_example_run(corpus, tmp_path, monkeypatch):
     (tmp_path / "configs").symlink_to(REPO / "configs")
     (tmp_path / "CORPUS").symlink_to(corpus)
     audio.write_wav(tmp_path / "rehearsal.wav", in_a_room(seconds=2).sum(0), 8000)
+    for name, track in zip(("vocals", "drums"), in_a_room(seconds=2)[:2, 0], strict=True):
+        audio.write_wav(tmp_path / f"{name}.wav", track, 8000)
     commands = [
         shlex.split(line) for line in re.findall(r"(?:^|\.venv/bin/)(lightning(?:-posm)? [^#\n]*)", readme, re.M)
     ]
-    assert [command[1] for command in commands] == ["demo", "separate", "fit", "export", "separate", "evaluate"]
+    assert [command[1] for command in commands] == "demo separate debleed fit export separate evaluate".split()
     shorter = {"fit": [*SHORT, "--data.root=CORPUS"], "evaluate": ["--methods=default", "--sources=vocals,bass"]}
     for _, *arguments in commands:
         cli(*arguments, *shorter.get(arguments[0], []))

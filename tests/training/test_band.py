@@ -46,6 +46,22 @@ def test_one_network_trains_and_its_export_scores_what_validation_did(whole_band
     assert [scored] == pytest.approx(logged(last, "val/sdri"), abs=0.05)
 
 
+def test_the_recipe_for_pairs_trains_and_validates(corpus, tmp_path):
+    configs = [f"--config={REPO}/configs/{name}.yaml" for name in ("band_1", "pairs")]
+    cli(
+        "fit",
+        *configs,
+        *SHORT,
+        "--model.network.width=2",
+        "--data.root",
+        corpus,
+        "--trainer.default_root_dir",
+        tmp_path,
+    )
+    assert logged(tmp_path, "val/sdri")[0] > -3
+    assert sorted(storage.load_model(tmp_path / "checkpoints/last.ckpt").networks) == sorted(NAMES[:3])
+
+
 def test_twins_are_scored_in_their_best_order_and_others_in_their_own():
     references = in_a_room(("vocals", "bass", "drums"))[None, :, 0]
     estimates = references[:, [1, 2, 0]]
