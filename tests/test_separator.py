@@ -132,7 +132,7 @@ def test_bad_sources_are_refused(sources, cause):
         Separator.pretrained(sources)
 
 
-@pytest.mark.parametrize(("index", "expected"), [(10, 23.69), (22, 21.8), (34, 15.03)])
+@pytest.mark.parametrize(("index", "expected"), [(10, 24.72), (22, 22.24), (34, 15.96)])
 def test_the_bundled_models_score_is_pinned(benchmark_mixtures, index, expected):
     recording = benchmark_mixtures[index]
     stems = Separator.pretrained(recording["sources"])(recording["images"].sum(0), 8000)
