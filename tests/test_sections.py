@@ -38,6 +38,14 @@ def test_a_take_is_cut_where_somebody_moves_and_nowhere_else(separator, moves):
     assert cuts(separator, rehearsal(28, moves)) == pytest.approx(moves, abs=1)
 
 
+@pytest.mark.parametrize("index", [4, 5, 16, 17])
+def test_a_singer_who_comes_in_over_bleed_has_not_moved(benchmark_mixtures, index):
+    """These are of the live song. Its vocal stem is mostly the band's bleed at first."""
+    recording = benchmark_mixtures[index]
+    for separator in (Separator.pretrained(recording["sources"]), Separator.blind()):
+        assert cuts(separator, recording["images"]) == []
+
+
 def test_a_move_between_the_stretches_of_a_long_takes_excerpt_is_found(separator, monkeypatch):
     monkeypatch.setattr(fitting, "FIT_SECONDS", 24)
     assert cuts(separator, rehearsal(100, (47,))) == pytest.approx([47], abs=1.5)

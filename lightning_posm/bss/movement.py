@@ -22,6 +22,8 @@ MOST_STEPS = 160  # more frames than this are taken several to a step
 GUARD = 2  # steps: votes that are nearer than this share their samples
 USUAL_FRAMES = 120  # a longer excerpt is no more certain, as it also holds more that only seems to be a move
 MOST_LIKENESS, LEAST_EVIDENCE = 0.8, 6.0  # of a move
+# A stem that isn't well separated has scattered votes, which shift with the music, as when a singer comes in.
+SCATTERED, LEAST_EVIDENCE_IF_SCATTERED = 0.4, 40.0
 TINY = 1e-20
 
 
@@ -37,10 +39,12 @@ class Change(NamedTuple):
     frame: int
     likeness: float  # of a source's directions on either side: 1 if they are the same
     certainty: float
+    unity: float  # how far its votes agree within a side
 
     @property
     def is_a_move(self) -> bool:
-        return self.likeness < MOST_LIKENESS and (1 - self.likeness) * self.certainty > LEAST_EVIDENCE
+        needed = LEAST_EVIDENCE_IF_SCATTERED if self.unity < SCATTERED else LEAST_EVIDENCE
+        return self.likeness < MOST_LIKENESS and (1 - self.likeness) * self.certainty > needed
 
 
 def largest_change(votes: Votes, shortest: int) -> Change | None:
@@ -56,9 +60,10 @@ def largest_change(votes: Votes, shortest: int) -> Change | None:
     within = (inside.clamp(min=0) * outside.clamp(min=0)).sqrt()
     certainty = ((within - across) * weights.amin(0).sqrt()).where(allowed, -math.inf).flatten()
     best = int(certainty.argmax())
-    likeness = float(across.flatten()[best] / within.flatten()[best].clamp(min=0.02))
+    unity = float(within.flatten()[best])
+    likeness = float(across.flatten()[best]) / max(unity, 0.02)
     length = max(1.0, n_steps * votes.step / USUAL_FRAMES)
-    return Change(best % (n_steps + 1) * votes.step, likeness, float(certainty[best]) / length)
+    return Change(best % (n_steps + 1) * votes.step, likeness, float(certainty[best]) / length, unity)
 
 
 def _by_stretch(table: Tensor) -> Tensor:
