@@ -7,6 +7,8 @@ from support import band, relative_error, snr
 from lightning_posm import Separator
 from lightning_posm.bss import movement
 from lightning_posm.data import rooms
+from lightning_posm.evaluation.methods import choose_methods
+from lightning_posm.networks import storage
 from lightning_posm.recording import Waveform, survey
 from lightning_posm.separator import fitting, joining, rendering, sections
 
@@ -56,8 +58,16 @@ def test_sections_beat_one_set_of_filters(separator, monkeypatch):
     monkeypatch.setattr(rendering, "BLOCK_FRAMES", 40)
     stems = separator(images.sum(0), RATE)
     assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
-    monkeypatch.setattr(sections, "SHORTEST", 1000)
+    monkeypatch.setattr(separator, "follows_moves", False)
     assert snr(stems, images[:, 0]) > snr(separator(images.sum(0), RATE), images[:, 0]) + 3
+
+
+def test_the_papers_methods_have_one_set_of_filters():
+    model, mixture = storage.load_model(storage.BUNDLED), rehearsal(24, (12,)).sum(0)
+    (ilrma,) = (method.build(model, SOURCES) for method in choose_methods(["ilrma"], [], model.info.separation))
+    in_one_go = ilrma.stft.inverse(ilrma.core(ilrma.stft(mixture)), mixture.shape[-1])
+    assert relative_error(ilrma(mixture, RATE), in_one_go) < 1e-2
+    assert relative_error(Separator(ilrma.core, SOURCES)(mixture, RATE), in_one_go) > 0.1
 
 
 def test_sources_that_swap_in_a_sections_fit_are_put_back():

@@ -46,7 +46,8 @@ class Method:
         if self.alpha is None:
             return Separator.from_model(model, sources, **changes)
         networks = [None if self.alpha == 1 else model.networks.get(name) for name in sources]
-        return Separator(PoSMIDLMA(networks, stft=model.info.stft, **changes), sources, model.info.sample_rate)
+        core = PoSMIDLMA(networks, stft=model.info.stft, **changes)
+        return Separator(core, sources, model.info.sample_rate, follows_moves=False)
 
 
 def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Settings) -> list[Method]:

@@ -33,6 +33,7 @@ class Plan(Transforms):
     mics: list[int]  # at which the stems are wanted
     for_a_crowd: "Plan | None" = None  # takes over if `rest` turns out to be several players
     owners: Sequence[int] = ()  # each source's stem, where there are more sources than stems
+    follows_moves: bool = True
 
     @classmethod
     def make(cls, core: PoSMIDLMA, sample_rate: int, long_window: bool, survey: Survey, images: bool) -> "Plan":
@@ -143,7 +144,11 @@ def fit(
     if plan.for_a_crowd:
         first = first or next(first_drafts([survey], [plan], device))
         plan, first = (plan.for_a_crowd, None) if first.is_crowded else (plan, first)
-    search = Search(survey, _seconds(survey, plan), plan.hop, lambda part: Draft.together(plan, [part.to(device)])[0])
+
+    def draft(excerpt: Tensor) -> Draft:
+        return Draft.together(plan, [excerpt.to(device)])[0]
+
+    search = Search(survey, _seconds(survey, plan), plan.hop, draft, plan.follows_moves)
     kinds, before = [getattr(each, "name", each) for each in plan.core.networks], None
     for section in search.sections(first):
         order = list(range(len(kinds)))

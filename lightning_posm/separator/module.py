@@ -1,7 +1,7 @@
 """Waveform in, named stems out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, replace, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -34,6 +34,7 @@ class Separator(Stages):
         long_window: Fit the filters once more, to the core's stems, with a window twice as long.
         full_rank: Takes the core's place when there are more sources than usable microphones, or when a
             pair's `rest` turns out to be several players.
+        follows_moves: Fit sections on their own where somebody has moved. Otherwise one fit serves a whole take.
     """
 
     def __init__(
@@ -43,13 +44,14 @@ class Separator(Stages):
         sample_rate: int = 8000,
         long_window: bool = False,
         full_rank: PoSMIDLMA | None = None,
+        follows_moves: bool = True,
     ) -> None:
         super().__init__()
         require(len(sources) == len(core.networks), f"{len(core.networks)} sources need as many names, not {sources}.")
         require(len(sources) <= MAX_USED_CHANNELS, f"{len(sources)} sources are over the limit of {MAX_USED_CHANNELS}.")
         self.core, self.sources, self.sample_rate = core, list(sources), sample_rate
         self.stft, self.long_window = core.stft or STFT(), long_window
-        self.full_rank = full_rank
+        self.full_rank, self.follows_moves = full_rank, follows_moves
 
     @classmethod
     def pretrained(
@@ -162,9 +164,12 @@ class Separator(Stages):
         return survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
 
     def _plan(self, surveyed: Survey, images: bool) -> Plan:
-        n_mics, recording = len(surveyed.channels), (self.sample_rate, self.long_window, surveyed, images)
-        plan = Plan.make(self.core_for(n_mics), *recording)
-        return plan.ready_for_a_crowd(Plan.make(self.full_rank, *recording), n_mics) if self.full_rank else plan
+        def with_core(core: PoSMIDLMA) -> Plan:
+            plan = Plan.make(core, self.sample_rate, self.long_window, surveyed, images)
+            return replace(plan, follows_moves=self.follows_moves)
+
+        plan = with_core(self.core_for(n_mics := len(surveyed.channels)))
+        return plan.ready_for_a_crowd(with_core(self.full_rank), n_mics) if self.full_rank else plan
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""
