@@ -19,12 +19,13 @@ def update_with_nmf(
     mixture: Mixture, state: State, filters: Tensor, nu: float | None = None, pairwise: bool = False
 ) -> State:
     """One inner iteration of Algorithm 1: T, then V, then W. The NMF is fitted to the outputs of `filters`."""
-    power = spatial.output_power(mixture, filters)
+    power, networks = spatial.output_power(mixture, filters), state.network_precision
     for update in (nmf.update_basis, nmf.update_activation) if state.nmf else ():
         assert state.nmf is not None
-        state = state._replace(nmf=update(state.nmf, _tempered(power, state, nu), state.network_precision))
+        state = State(state.demixer, update(state.nmf, _tempered(power, state, nu), networks), networks)
     precision = state.precision() if nu is None else source_model.student_precision(state.precision(), power, nu)
-    return state._replace(demixer=_sweep(pairwise)(state.demixer, spatial.inverse_covariances(mixture, precision)))
+    demixer = _sweep(pairwise)(state.demixer, spatial.inverse_covariances(mixture, precision))
+    return State(demixer, state.nmf, networks)  # torch 2.9 can't compile `_replace`
 
 
 def _tempered(power: Tensor, state: State, nu: float | None) -> Tensor:

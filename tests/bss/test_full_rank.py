@@ -64,7 +64,7 @@ def plain_loops(x, gain, T, V, alpha, n_outer, n_inner, epsilon):
             r, inverse, z, *_ = posterior()
             for n, i in np.ndindex(N, I):
                 A = sum(r[n, i, j] * np.outer(z[i, j], z[i, j].conj()) for j in range(J))
-                root = sqrtm(sum(r[n, i, j] * inverse[i, j] for j in range(J)))
+                root = sqrtm(sum(r[n, i, j] * inverse[i, j] for j in range(J))).astype(complex)
                 G[n, i] = np.linalg.inv(root) @ sqrtm(root @ G[n, i] @ A @ G[n, i] @ root) @ np.linalg.inv(root)
         r, inverse, z, *_ = posterior()
         for n, i, j in np.ndindex(N, I, J):
