@@ -93,7 +93,9 @@ def simulate_room(seed: int, sample_rate: int, size: int = 4) -> Room:
 def responses_of(room: Any) -> Tensor:
     """(positions, mics, taps) of a pyroomacoustics room."""
     room.compute_rir()
-    return _stack([[torch.from_numpy(each).float() for each in position] for position in zip(*room.rir, strict=True)])
+    return _stack(
+        [[torch.from_numpy(each.astype(np.float32)) for each in place] for place in zip(*room.rir, strict=True)]
+    )
 
 
 def simulated_rooms(seeds: Sequence[int], sample_rate: int, size: int, folder: Path) -> list[Room]:
