@@ -1,7 +1,7 @@
 """Waveform in, named stems out."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -93,8 +93,8 @@ class Separator(Stages):
             first = replace(first, n_outer=first.n_outer + UPDATES_PER_SOURCE * max(0, len(sources) - 2))
         core = PoSMIDLMA(networks, stft=info.stft, **asdict(first) | settings)
         shared = {key: value for key, value in settings.items() if key not in ONLY_FOR_IP}
-        full_rank = [PoSMIDLMA(networks, stft=info.stft, **asdict(each) | shared) for each in fallback]
-        return cls(core, names.numbered(sources), info.sample_rate, long_window, *full_rank)
+        full_rank = PoSMIDLMA(networks, stft=info.stft, **asdict(fallback[0]) | shared) if fallback else None
+        return cls(core, names.numbered(sources), info.sample_rate, long_window, full_rank)
 
     @classmethod
     def blind(cls, n_sources: int = 2, **settings: Any) -> "Separator":
