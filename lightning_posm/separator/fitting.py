@@ -33,7 +33,6 @@ class Plan(Transforms):
     mics: list[int]  # at which the stems are wanted
     for_a_crowd: "Plan | None" = None  # takes over if `rest` turns out to be several players
     owners: Sequence[int] = ()  # each source's stem, where there are more sources than stems
-    follows_moves: bool = True
 
     @classmethod
     def make(cls, core: PoSMIDLMA, sample_rate: int, long_window: bool, survey: Survey, images: bool) -> "Plan":
@@ -138,19 +137,19 @@ def first_drafts(surveys: Sequence[Survey], plans: Sequence[Plan], device: torch
 
 
 def fit(
-    survey: Survey, plan: Plan, device: torch.device | None = None, first: Draft | None = None
+    survey: Survey,
+    plan: Plan,
+    device: torch.device | None = None,
+    first: Draft | None = None,
+    follows_moves: bool = True,
 ) -> Iterator[Section[Fit]]:
     """A fit for each section of the recording. Sources that could swap keep their order from one to the next."""
     if plan.for_a_crowd:
         first = first or next(first_drafts([survey], [plan], device))
         plan, first = (plan.for_a_crowd, None) if first.is_crowded else (plan, first)
-
-    def draft(excerpt: Tensor) -> Draft:
-        return Draft.together(plan, [excerpt.to(device)])[0]
-
-    search = Search(survey, _seconds(survey, plan), plan.hop, draft, plan.follows_moves)
+    search = Search(survey, _seconds(survey, plan), plan.hop, lambda part: Draft.together(plan, [part.to(device)])[0])
     kinds, before = [getattr(each, "name", each) for each in plan.core.networks], None
-    for section in search.sections(first):
+    for section in search.sections(first, follows_moves):
         order = list(range(len(kinds)))
         if section.stop - section.start < survey.n_samples:
             places = section.fit.places()

@@ -123,7 +123,8 @@ class Separator(Stages):
         plans, device, stems = [self._plan(each, images) for each in surveys], self._device(recordings[0]), []
         for surveyed, plan, draft in zip(surveys, plans, first_drafts(surveys, plans, device), strict=True):
             self._tell(surveyed.notices)
-            whole = torch.cat(list(render(surveyed, plan, fit(surveyed, plan, device, draft), device)), -1)
+            fits = fit(surveyed, plan, device, draft, self.follows_moves)
+            whole = torch.cat(list(render(surveyed, plan, fits, device)), -1)
             stems.append(whole.transpose(0, 1) if images else whole[0])
         return self._stacked(stems, waveform)
 
@@ -146,7 +147,7 @@ class Separator(Stages):
         progress(0.1)
 
         plan, device = self._plan(surveyed, images), device or self._device(surveyed.recording)
-        fits = fit(surveyed, plan, device)
+        fits = fit(surveyed, plan, device, follows_moves=self.follows_moves)
         hearing = Hearing(self.sources, surveyed.recording.sample_rate)
         for stems in self._counted(render(surveyed, plan, fits, device), surveyed, progress):
             hearing.add(stems[plan.mics.index(plan.ref_mic)])
@@ -164,12 +165,9 @@ class Separator(Stages):
         return survey(recording, len(self.sources), channels, ref_mic, 2 if takes_fewer else None)
 
     def _plan(self, surveyed: Survey, images: bool) -> Plan:
-        def with_core(core: PoSMIDLMA) -> Plan:
-            plan = Plan.make(core, self.sample_rate, self.long_window, surveyed, images)
-            return replace(plan, follows_moves=self.follows_moves)
-
-        plan = with_core(self.core_for(n_mics := len(surveyed.channels)))
-        return plan.ready_for_a_crowd(with_core(self.full_rank), n_mics) if self.full_rank else plan
+        n_mics, recording = len(surveyed.channels), (self.sample_rate, self.long_window, surveyed, images)
+        plan = Plan.make(self.core_for(n_mics), *recording)
+        return plan.ready_for_a_crowd(Plan.make(self.full_rank, *recording), n_mics) if self.full_rank else plan
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""

@@ -42,9 +42,8 @@ class Search(Generic[D]):
     seconds: float
     hop: int
     draft: Callable[[Tensor], D]
-    follows_moves: bool = True
 
-    def sections(self, draft: D | None = None) -> Iterator[Section[D]]:
+    def sections(self, draft: D | None = None, follows_moves: bool = True) -> Iterator[Section[D]]:
         """In order, each with the draft of its own excerpt. `draft` is the whole recording's, if it is made already."""
         survey = self.survey
         whole = range(-(-survey.n_samples // survey.tick))
@@ -52,7 +51,7 @@ class Search(Generic[D]):
         while waiting:
             ticks = waiting.pop()
             draft = draft or self._draft(ticks)
-            cut = self._cut(ticks, draft) if self.follows_moves and len(ticks) > len(whole) / MOST_SECTIONS else None
+            cut = self._cut(ticks, draft) if follows_moves and len(ticks) > len(whole) / MOST_SECTIONS else None
             if cut is None:
                 yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), draft)
             else:
