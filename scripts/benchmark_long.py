@@ -50,7 +50,7 @@ def write_recording(path: Path, case: Case) -> None:
     import torch
 
     from lightning_posm import audio
-    from lightning_posm.data import rooms, setups, synthetic
+    from lightning_posm.data import rooms, simulation, synthetic
 
     names = case.names.split(",")
     parts = [name.removesuffix("-2").replace("guitar", "vocals").replace("piano", "vocals") for name in names]
@@ -59,9 +59,11 @@ def write_recording(path: Path, case: Case) -> None:
     )
     if case.command == "debleed":
         places = [np.array([1 + 1.4 * (n % 4), 1.5 + 2 * (n // 4), 1.2]) for n in range(len(names))]
-        responses = setups.simulate((6.5, 5, 2.8), 0.4, [(place - (0, 0.3, 0), 90.0) for place in places], places, RATE)
+        responses = simulation.simulate(
+            (6.5, 5, 2.8), 0.4, [(place - (0, 0.3, 0), 90.0) for place in places], places, RATE
+        )
     else:
-        responses = rooms.simulate_room(0, RATE, len(names)).responses[:, :2]
+        responses = simulation.simulate_room(0, RATE, len(names)).responses[:, :2]
     mixture = rooms.convolve(audio.resample(played, synthetic.SAMPLE_RATE, RATE), responses).sum(0)
     with audio.wav_writer(path, RATE, len(mixture), int(case.minutes * 60 * RATE)) as append:
         for _ in range(round(case.minutes * 60 / LOOP_SECONDS)):

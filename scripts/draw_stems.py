@@ -16,7 +16,7 @@ from timbral_gap import FIRST_SEED, SOUNDFONTS
 
 from lightning_posm import Separator, audio, files
 from lightning_posm.bss import STFT
-from lightning_posm.data import rooms
+from lightning_posm.data import rooms, simulation
 
 NAMES, RATE, SECONDS, SHOWN = ("bass", "drums", "piano"), 8000, 24, 6
 
@@ -30,7 +30,7 @@ def main() -> None:
         render_midi.load_synths(SOUNDFONTS),
     )
     played = torch.stack([render_midi.render(song, render_midi.BAND[name][0], synths, SECONDS) for name in NAMES])
-    room = rooms.simulate_room(rooms.VALIDATION_SEEDS[0], RATE, len(NAMES))
+    room = simulation.simulate_room(simulation.VALIDATION_SEEDS[0], RATE, len(NAMES))
     mixture = rooms.convolve(audio.resample(played, render_midi.RATE, RATE), room.responses[:, :2]).sum(0)
     signals = torch.cat([mixture[:1], Separator.pretrained(NAMES)(mixture, RATE)])[:, : SHOWN * RATE]
     levels = 20 * STFT(512, 64, "hann")(signals).abs().log10()

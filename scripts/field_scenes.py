@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm import audio
-from lightning_posm.data import rooms, setups
+from lightning_posm.data import rooms, simulation
 from lightning_posm.evaluation import metrics
 
 BAND = ("vocals", "bass", "drums", "other")
@@ -121,15 +121,15 @@ def _heard(names: Sequence[str], images: Tensor, noise: Tensor | float = 0.0) ->
 
 @cache
 def _garage(array: str, angles: tuple[int, ...], rate: int) -> Tensor:
-    microphones = [(ARRAY_AT + offset * setups.towards(0), aim) for offset, aim in ARRAYS[array]]
-    players = [ARRAY_AT + 2 * setups.towards(angle) - (0, 0, 0.1) for angle in angles]
-    return setups.simulate(GARAGE, RT60, microphones, players, rate)
+    microphones = [(ARRAY_AT + offset * simulation.towards(0), aim) for offset, aim in ARRAYS[array]]
+    players = [ARRAY_AT + 2 * simulation.towards(angle) - (0, 0, 0.1) for angle in angles]
+    return simulation.simulate(GARAGE, RT60, microphones, players, rate)
 
 
 @cache
 def _stage(rate: int) -> Tensor:
     microphones = [(place - (0, distance, 0), 90.0) for place, distance in zip(STAGE, MIC_DISTANCES, strict=True)]
-    return setups.simulate(GARAGE, RT60, microphones, list(STAGE), rate)
+    return simulation.simulate(GARAGE, RT60, microphones, list(STAGE), rate)
 
 
 SCENES: dict[str, list[Callable[[Clip], Take]]] = {

@@ -4,7 +4,7 @@
     python scripts/render_midi.py OUT SOUNDFONT.sf2 [SOUNDFONT.sf2 ...]
 
 Writes `OUT/train/<track>/{bass,drums,guitar,piano,other}.wav`. A track's parts share a key, chords and a tempo, so they
-overlap as a band's do.
+overlap as a band's do. Also writes the fonts' drum kits as single hits, `OUT/kits/<kit>/<piece>-<n>.wav`.
 """
 
 import argparse
@@ -20,7 +20,7 @@ from scipy.signal import resample_poly
 from lightning_posm import audio, files
 from lightning_posm.progress import track_progress
 
-RATE, OVERSAMPLING = 16000, 2
+RATE, OVERSAMPLING = 44100, 2
 STEPS = 16  # in a bar
 MODES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10), (0, 2, 4, 5, 7, 9, 10), (0, 2, 3, 5, 7, 9, 10))
 
@@ -32,6 +32,15 @@ PADS = (16, 17, 18, 19, 20, 21, 44, 48, 49, 50, 51, 61, 62, 88, 89, 90, 95)
 LEADS = (11, 12, 22, 40, 41, 42, 56, 57, 60, 64, 65, 66, 67, 68, 71, 73, 80, 81, 84, 105)
 KITS = (0, 0, 8, 8, 16, 16, 24, 25, 32, 40)
 TOMS, HAND_DRUMS = (41, 43, 45, 47, 48, 50), (60, 61, 62, 63, 64)
+PIECES = {
+    "kick": [(35, 110), (36, 110)],
+    "snare": [(38, 115), (38, 80), (40, 110)],
+    "hihat": [(42, 100), (42, 65), (44, 90)],
+    "open": [(46, 100)],
+    "tom": [(key, 110) for key in TOMS],
+    "crash": [(49, 110), (57, 110), (55, 100)],
+    "ride": [(51, 95), (59, 95), (53, 90)],
+}  # keys and velocities
 
 
 class Note(NamedTuple):
@@ -193,12 +202,31 @@ def render(song: Song, part: Part, synths: Sequence[tuple[Any, int]], seconds: f
     return torch.from_numpy(0.05 * mono / mono.std()).float()
 
 
+def write_kit(synth: Any, font: int, program: int, folder: Path) -> None:
+    synth.program_select(0, font, 128, program, True)
+    synth.set_tuning(0, 0)
+    for piece, notes in PIECES.items():
+        for number, (key, velocity) in enumerate(notes, 1):
+            synth.noteon(0, key, velocity)
+            samples = np.frombuffer(synth.generate_simple(3 * RATE * OVERSAMPLING), np.float32).reshape(-1, 2)
+            hit = resample_poly(samples.mean(1), 1, OVERSAMPLING)
+            end = np.flatnonzero(abs(hit) >= 3e-4 * abs(hit).max())[-1]
+            audio.write_wav(folder / f"{piece}-{number}.wav", torch.from_numpy(hit[: end + RATE // 10]), RATE)
+            synth.sounds_off()
+            synth.generate_simple(RATE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
     parser.add_argument("soundfonts", type=Path, nargs="+")
     options = parser.parse_args()
     synths, seconds = load_synths(options.soundfonts), 24
+    for path, (synth, font) in zip(options.soundfonts, synths, strict=True):
+        for program in sorted(set(KITS)):
+            if not (folder := options.out / "kits" / f"{path.stem}-{program}").exists():
+                with files.staged(folder) as stage:
+                    write_kit(synth, font, program, stage)
     for number in track_progress(range(140), "Rendering"):
         if not (folder := options.out / "train" / f"Rendered - {number:03d}").exists():
             song = Song.draw(np.random.default_rng(number), seconds)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
-from support import REPO, TINY, band, cli, read
+from support import REPO, TINY, band, cli, noise, read
 
 from lightning_posm import audio
 from lightning_posm.data import rooms
@@ -98,6 +98,21 @@ def corpus(tmp_path_factory):
         (folder := root / split / f"Band {seed} - Song").mkdir(parents=True)
         for source, samples in band(seed, 4).items():
             audio.write_wav(folder / f"{source}.wav", samples, 8000)
+    return root
+
+
+@pytest.fixture(scope="session")
+def kits(tmp_path_factory):
+    """A mono kit of synthesised hits, and one on eight microphones."""
+    root, time = tmp_path_factory.mktemp("kits"), torch.arange(4000) / 8000
+    for kit, n_channels in (("mono", 1), ("real", 8)):
+        (root / kit).mkdir()
+        for n, (piece, hertz) in enumerate(
+            {"kick": 60, "snare": 200, "hihat": 3000, "tom": 110, "crash": 2000}.items()
+        ):
+            hit = torch.sin(2 * torch.pi * hertz * time) + 0.2 * noise(n_channels, 4000, seed=n, dtype=torch.float32)
+            gains = torch.where(torch.arange(n_channels) == n, 1.0, 0.1)[:, None]
+            audio.write_wav(root / kit / f"{piece}-1.wav", gains * hit * torch.exp(-15 * time), 8000)
     return root
 
 

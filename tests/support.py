@@ -17,7 +17,7 @@ from torch import nn
 
 from lightning_posm import audio
 from lightning_posm.cli import main
-from lightning_posm.data import rooms
+from lightning_posm.data import rooms, simulation
 from lightning_posm.data.synthetic import synthesise as band
 
 REPO = Path(__file__).parent.parent
@@ -161,7 +161,7 @@ def snr(value, reference):
 def in_a_room(sources=("vocals", "drums"), seconds=8, rate=8000, n_mics=2):
     """Images (sources, mics, samples) of synthesised instruments."""
     stems = audio.resample(torch.stack([band(7, seconds)[name] for name in sources]), 8000, rate)
-    return rooms.convolve(stems, rooms.simulate_room(3, rate).responses[: len(sources), :n_mics])
+    return rooms.convolve(stems, simulation.simulate_room(3, rate).responses[: len(sources), :n_mics])
 
 
 def with_chunks(path, **chunks):

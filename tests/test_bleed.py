@@ -11,7 +11,7 @@ from support import band, cli, hiss, noise, read, refusal, relative_error, snr, 
 
 from lightning_posm import BleedRemover, InputError, audio
 from lightning_posm.bss import bleed
-from lightning_posm.data import rooms
+from lightning_posm.data import rooms, simulation
 
 NAMES = ["vocals", "bass", "drums"]
 
@@ -21,7 +21,7 @@ def on_stage(rate=8000, seconds=14, amount=0.35):
     """The tracks, and each one's own player in it. The bass is a direct input."""
     dry = audio.resample(torch.stack([band(7, seconds)[name] for name in NAMES]), 8000, rate)
     dry = 0.05 * dry / dry.std(1, keepdim=True)
-    responses = rooms.simulate_room(3, rate).responses[:3, :3]
+    responses = simulation.simulate_room(3, rate).responses[:3, :3]
     responses = amount * responses / responses.norm(dim=-1, keepdim=True) * (1 - torch.eye(3))[..., None]
     responses[:, 1] = 0
     return dry + rooms.convolve(dry, responses).sum(0), dry
@@ -146,6 +146,6 @@ def test_debleed_takes_a_folder_of_tracks_and_never_replaces_them(tmp_path):
     (folder := tmp_path / "take").mkdir()
     for name, track in zip(("1 Vox", "2 Bass DI", "3 Kick"), tracks + hiss(tracks, -90), strict=True):
         audio.write_wav(folder / f"{name}.wav", track, 8000)
-    assert "tracks to clean" in refusal("debleed", folder, "--out", folder, "--overwrite")
+    assert "is an input" in refusal("debleed", folder, "--out", folder, "--overwrite")
     cli("debleed", folder, "--out", tmp_path / "out")
     assert snr(read(tmp_path / "out/2 Bass DI.wav"), tracks[1:2]) > 25

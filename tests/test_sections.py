@@ -6,7 +6,7 @@ from support import band, relative_error, snr
 
 from lightning_posm import Separator
 from lightning_posm.bss import movement
-from lightning_posm.data import rooms
+from lightning_posm.data import rooms, simulation
 from lightning_posm.evaluation.methods import choose_methods
 from lightning_posm.networks import storage
 from lightning_posm.recording import Waveform, survey
@@ -20,7 +20,7 @@ def rehearsal(seconds, moves):
     played = band(7, seconds)
     elsewhere = sum((torch.arange(seconds * RATE) >= at * RATE for at in moves), torch.zeros(seconds * RATE)) % 2
     dry = torch.stack([played["vocals"] * (1 - elsewhere), played["vocals"] * elsewhere, played["drums"]])
-    images = rooms.convolve(dry, rooms.simulate_room(3, RATE).responses[[0, 2, 1], :2])
+    images = rooms.convolve(dry, simulation.simulate_room(3, RATE).responses[[0, 2, 1], :2])
     return torch.stack([images[:2].sum(0), images[2]])
 
 

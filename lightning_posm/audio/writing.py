@@ -36,7 +36,7 @@ FORMATS = {
 
 
 def write_stems(
-    folder: Path,
+    folder: Path | files.Destination,
     names: Sequence[str],
     blocks: Iterable[Tensor],
     sample_rate: int,
@@ -50,7 +50,8 @@ def write_stems(
     blocks = iter(blocks)
     first = next(blocks)  # a recording that is refused leaves nothing behind
     n_channels, peak = first.shape[1] if first.ndim == 3 else 1, 0.0
-    with files.staged(folder) as stage:
+    destination = folder if isinstance(folder, files.Destination) else files.Destination(folder, overwrite=True)
+    with destination.staged() as stage:
         paths = [stage / f"{name}{kind.suffix}" for name in names]
         floats = paths if kind.bits == 32 else [stage.parent / f"{name}.wav" for name in names]
         with ExitStack() as stack:

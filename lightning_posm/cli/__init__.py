@@ -9,6 +9,7 @@ from types import ModuleType
 
 from lightning_posm.cli.parser import TRAINING_COMMANDS, build_parser
 from lightning_posm.errors import InputError
+from lightning_posm.files import ENDING_SIGNALS
 
 
 def main(args: list[str]) -> int:
@@ -47,5 +48,7 @@ def run() -> None:
     """The entry point of both `lightning` and `lightning-posm`."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]  # names in any script
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # so that partial files are removed
+    for number in ENDING_SIGNALS:  # so that partial files are removed. Ctrl-C, and what nohup ignores, stay as they are
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, lambda received, _: sys.exit(128 + received))
     sys.exit(main(sys.argv[1:]))

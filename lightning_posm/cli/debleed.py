@@ -31,13 +31,10 @@ def main(options: Namespace) -> None:
     )
     remover = BleedRemover.pretrained(tracks, options.model).to(device)
     remover.tracks = takes.distinct([own or typed for own, typed in zip(own_names, remover.tracks, strict=True)])
-    written = [f"{name}{kind.suffix}" for name in remover.tracks]
-    for target in (options.out / name for name in written if (options.out / name).exists()):
-        require(not any(map(target.samefile, paths)), f"{target} is one of the tracks to clean. Give another --out.")
-    if not options.overwrite:
-        files.refuse_existing(options.out, written)
+    out = files.Destination(options.out, options.overwrite, paths)
+    out.check(f"{name}{kind.suffix}" for name in remover.tracks)
     with progress_bar(options.out.name) as progress:
-        takes.write(options.out, remover.tracks, remover.stream(recording, progress=progress), recording, kind)
+        takes.write(out, remover.tracks, remover.stream(recording, progress=progress), recording, kind)
 
 
 def _own_names(recording: audio.MicrophoneFiles) -> list[str]:

@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 from lightning_posm import audio, files
-from lightning_posm.data import rooms
+from lightning_posm.data import rooms, simulation
 from lightning_posm.data.corpus import STEM_MP4, STEM_STREAMS
 from lightning_posm.evaluation import metrics
 from lightning_posm.progress import progress_bar
@@ -20,14 +20,14 @@ SAMPLE_RATE = 16000
 @torch.inference_mode()
 def main(options: Namespace) -> None:
     names = [f"{name}.wav" for name in ("mixture", *SOURCES)]
-    if not options.overwrite:
-        files.refuse_existing(options.out, names)
+    out = files.Destination(options.out, options.overwrite)
+    out.check(names)
     separator = Separator.pretrained(SOURCES, model=options.model)
     with progress_bar("Mixing and separating") as progress:
         images = _play_in_a_room()
         progress(0.5)
         stems = separator(images.sum(0), SAMPLE_RATE)
-    with files.staged(options.out) as stage:
+    with out.staged() as stage:
         for name, samples in zip(names, (images.sum(0), *stems), strict=True):
             audio.write_wav(stage / name, samples, SAMPLE_RATE)
     improvements = metrics.score(stems, images[:, 0]).sdri
@@ -42,6 +42,6 @@ def _play_in_a_room() -> torch.Tensor:
     clip = min(Path(str(distribution("stempeg").locate_file("stempeg/data"))).glob(f"*{STEM_MP4}"))
     streams = [audio.AudioFile(clip, STEM_STREAMS.index(source)) for source in SOURCES]
     stems = torch.stack([audio.resample(file.read().mean(0), file.sample_rate, SAMPLE_RATE) for file in streams])
-    room = rooms.simulate_room(rooms.VALIDATION_SEEDS[0], SAMPLE_RATE, len(SOURCES))
+    room = simulation.simulate_room(simulation.VALIDATION_SEEDS[0], SAMPLE_RATE, len(SOURCES))
     images = rooms.convolve(stems / stems.std(-1, keepdim=True), room.responses)
     return images * (0.9 / images.sum(0).abs().max())

@@ -36,14 +36,16 @@ def main(options: Namespace) -> int:
     if options.sources or options.method == "ilrma":
         separator_for(tuple(options.sources or ()))  # a wrong name is one error, not one for each file
     failed, jobs = False, _jobs(options.files, options.together)
+    inputs = [path for _, paths in jobs for path in paths]
+    outs = {name: files.Destination(options.out / name, options.overwrite, inputs) for name, _ in jobs}
     with ThreadPoolExecutor(1) as reader:  # the next recording is read and surveyed while this one is separated
-        opened = (reader.submit(_open, separator_for, paths, options.out / name, options) for name, paths in jobs)
+        opened = (reader.submit(_open, separator_for, paths, outs[name], options) for name, paths in jobs)
         coming = next(opened, None) if len(jobs) > 1 else None
         for name, paths in jobs:
             current, coming = coming, coming and next(opened, None)
             try:
-                take = current.result() if current else _open(separator_for, paths, options.out / name, options)
-                _separate(take, options.out / name, options)
+                take = current.result() if current else _open(separator_for, paths, outs[name], options)
+                _separate(take, outs[name], options)
             except (InputError, OSError) as error:
                 named = any(str(error).startswith(str(path)) for path in paths)
                 print(f"error: {error}" if named else f"error: {paths[0]}: {error}", file=sys.stderr)
@@ -51,20 +53,21 @@ def main(options: Namespace) -> int:
     return int(failed)
 
 
-def _open(separator_for: Callable[..., Separator], paths: list[Path], folder: Path, options: Namespace) -> _Take:
+def _open(
+    separator_for: Callable[..., Separator], paths: list[Path], out: files.Destination, options: Namespace
+) -> _Take:
     recording = takes.read(paths)
     sources = options.sources or ([] if options.method == "ilrma" else _named_tracks(recording, options))
     separator = separator_for(tuple(sources))
-    if not options.overwrite:
-        files.refuse_existing(folder, [f"{source}{FORMATS[options.format].suffix}" for source in separator.sources])
+    out.check(f"{source}{FORMATS[options.format].suffix}" for source in separator.sources)
     return _Take(recording, separator, separator.survey(recording, options.channels, options.ref_mic))
 
 
 @torch.inference_mode()
-def _separate(take: _Take, folder: Path, options: Namespace) -> None:
-    with progress_bar(folder.name) as progress:
+def _separate(take: _Take, out: files.Destination, options: Namespace) -> None:
+    with progress_bar(out.folder.name) as progress:
         blocks = take.separator.stream(take.survey, images=options.images, progress=progress)
-        takes.write(folder, take.separator.sources, blocks, take.recording, FORMATS[options.format])
+        takes.write(out, take.separator.sources, blocks, take.recording, FORMATS[options.format])
 
 
 def _separator(options: Namespace, device: torch.device, sources: Sequence[str]) -> Separator:

@@ -1,6 +1,7 @@
 """What `separate` and `debleed` share: finding a take's files, naming what is made of them, and writing it."""
 
 import logging
+import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -13,6 +14,7 @@ from torch import Tensor
 from lightning_posm import audio
 from lightning_posm.audio.writing import Format
 from lightning_posm.errors import InputError, require
+from lightning_posm.files import Destination
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +22,7 @@ log = logging.getLogger(__name__)
 def listed(arguments: Sequence[Path]) -> list[Path]:
     """The files, each once, with a folder's audio files in its place."""
     paths = [path for given in arguments for path in (given.is_dir() and audio.list_audio(given)) or [given]]
-    return list({path.resolve(): path for path in paths}.values())
+    return list({os.path.realpath(path): path for path in paths}.values())
 
 
 def read(paths: Sequence[Path]) -> audio.MicrophoneFiles:
@@ -30,11 +32,11 @@ def read(paths: Sequence[Path]) -> audio.MicrophoneFiles:
 
 
 def write(
-    folder: Path, names: Sequence[str], blocks: Iterable[Tensor], recording: audio.MicrophoneFiles, kind: Format
+    out: Destination, names: Sequence[str], blocks: Iterable[Tensor], recording: audio.MicrophoneFiles, kind: Format
 ) -> None:
-    for notice in audio.write_stems(folder, names, blocks, recording.sample_rate, kind, recording.time_reference):
+    for notice in audio.write_stems(out, names, blocks, recording.sample_rate, kind, recording.time_reference):
         log.warning("%s", notice)
-    print(f"{folder}: {', '.join(names)}")
+    print(f"{out.folder}: {', '.join(names)}")
 
 
 def device(name: str) -> torch.device:

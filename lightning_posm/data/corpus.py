@@ -21,7 +21,10 @@ log = logging.getLogger(__name__)
 SPLITS = ("train", "valid", "test")
 STEM_MP4 = ".stem.mp4"
 STEM_STREAMS = ("mixture", "drums", "bass", "other", "vocals")  # in the order of a .stem.mp4 file
-SUMS = ("mixture", "mix", "linear_mixture", "accompaniment", "instrumental", "no_vocals")  # of instruments, not one
+# Stems that are sums of instruments, each with those that it leaves out.
+SUMS = dict.fromkeys(("mixture", "mix", "linear_mixture"), ()) | dict.fromkeys(
+    ("accompaniment", "instrumental", "no_vocals"), ("vocals",)
+)
 _SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
 
 
@@ -55,6 +58,13 @@ def list_tracks(root: Path, named: Collection[str] = (), hold_out: bool = True) 
     origins = _origins(root / "tracks.csv")
     tracks = [replace(track, origin=origins.get(track.name) or track.origin) for track in tracks]
     return _with_validation(tracks) if hold_out else tracks
+
+
+def overlap(first: str, second: str) -> bool:
+    """Whether two sources hold the same instrument: they are one, or one is a sum that includes the other."""
+    return first == second or any(
+        one in SUMS and other not in SUMS[one] for one, other in ((first, second), (second, first))
+    )
 
 
 def files_of(stem: Path) -> list[Path]:

@@ -11,7 +11,8 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from lightning_posm.data import cache, corpus, rooms
+from lightning_posm.data import cache, corpus, rooms, simulation
+from lightning_posm.data.kits import load_kits
 from lightning_posm.data.mixtures import (
     EXCERPT_SECONDS,
     INSTRUMENTS,
@@ -22,10 +23,9 @@ from lightning_posm.data.mixtures import (
     scoring_rooms,
 )
 from lightning_posm.data.sampling import Augmentation, StemSampler
-from lightning_posm.data.scenes import SceneBatches, Scenes, check_layouts
-from lightning_posm.data.setups import simulated_setups
+from lightning_posm.data.scenes import PLAIN, SceneBatches, Scenes, check_scenes
 from lightning_posm.data.synthetic import synthetic_corpus
-from lightning_posm.data.training_batches import RoomBatches, SingleChannelBatches, TrainingBatches
+from lightning_posm.data.training_batches import SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import require
 from lightning_posm.networks.names import REST
 
@@ -59,6 +59,7 @@ class StemDataModule(LightningDataModule):
         scenes: Draw multichannel training mixtures as these scenes, in place of `groups` and `extra_groups`.
         extra_roots: More corpora, of which only the training tracks are used.
         training_rirs: The measured rooms for training, if they aren't those of `rirs`.
+        kits: Folders of drum kits' single hits, for `scenes.kits` and `scenes.split_kits`.
     """
 
     def __init__(
@@ -85,6 +86,7 @@ class StemDataModule(LightningDataModule):
         scenes: Scenes | None = None,
         extra_roots: list[Path] | None = None,
         training_rirs: Path | None = None,
+        kits: list[Path] | None = None,
     ) -> None:
         super().__init__()
         require(min(batch_size, batches_per_epoch) > 0, "batch_size and batches_per_epoch must be 1 or more.")
@@ -96,6 +98,7 @@ class StemDataModule(LightningDataModule):
             path and Path(path).expanduser() for path in (root, rirs, training_rirs)
         )
         self.extra_roots, self.mics, self.scenes = [Path(path).expanduser() for path in extra_roots or []], mics, scenes
+        self.kits = [Path(path).expanduser() for path in kits or []]
         self.sources, self.sample_rate, self.multichannel = (sources or list(INSTRUMENTS), sample_rate, multichannel)
         self.groups, self.extra_groups = (
             [[name.lower() for name in group] for group in given or []] for given in (groups, extra_groups)
@@ -207,20 +210,23 @@ class StemDataModule(LightningDataModule):
             require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
         require(len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some.")
         n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
-        seeds = range(rooms.FIRST_TRAINING_SEED, rooms.FIRST_TRAINING_SEED + n_rooms)
         if scenes:
-            simulated = simulated_setups(seeds, self.sample_rate, self.cache_dir)
+            simulated = simulation.training_rooms(n_rooms, self.sample_rate, self.cache_dir)
         else:
-            simulated = rooms.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
+            seeds = range(simulation.FIRST_TRAINING_SEED, simulation.FIRST_TRAINING_SEED + n_rooms)
+            simulated = simulation.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
         common = (sampler, self.batch_size, simulated, self.measured, self.measured_share, self.seed, self._rank()[0])
         if scenes:
-            check_layouts(scenes, [*simulated, *self.measured])
-            return SceneBatches(*common, instruments, scenes)
+            kits = load_kits(self.kits, self.sample_rate)
+            check_scenes(scenes, [*simulated, *self.measured], kits)
+            return SceneBatches(*common, instruments, scenes, self.sample_rate, kits)
         if not self.multichannel:
             return SingleChannelBatches(*common, self.sources)
         for name in self.sources:
             require(any(name in group for group in self.groups), f"No group has {name!r}, so it can't train. Add one.")
-        return RoomBatches(*common, self.groups, self.extra_groups)
+        return SceneBatches(
+            *common, instruments, PLAIN, self.sample_rate, groups=self.groups, extra_groups=self.extra_groups
+        )
 
     def _training_stems(self) -> dict[str, cache.Stem]:
         return {f"{track.name}/{name}": stem for track in self.training_tracks for name, stem in track.stems.items()}

@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from lightning_posm.data.cache import CachedTrack
-from lightning_posm.data.corpus import Track
-from lightning_posm.data.rooms import VALIDATION_SEEDS, Room, convolve, load_rooms, simulated_rooms
+from lightning_posm.data.corpus import Track, overlap
+from lightning_posm.data.rooms import Room, convolve, load_rooms
+from lightning_posm.data.simulation import VALIDATION_SEEDS, simulated_rooms
 from lightning_posm.errors import require
 
 INSTRUMENTS = ("vocals", "bass", "drums")
@@ -50,7 +51,7 @@ def default_groups(sources: Sequence[str], available: Sequence[str]) -> list[lis
     partners = [name for name in INSTRUMENTS if name in available and name not in sources] or available
     names = {*sources, *partners} if len(sources) == 1 else set(sources)
     ordered = [name for name in INSTRUMENTS if name in names] + sorted(names - set(INSTRUMENTS))
-    return [list(pair) for pair in combinations(ordered, 2) if set(pair) & set(sources)]
+    return [list(pair) for pair in combinations(ordered, 2) if set(pair) & set(sources) and not overlap(*pair)]
 
 
 @dataclass(frozen=True)

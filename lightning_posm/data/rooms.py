@@ -1,10 +1,8 @@
-"""Room impulse responses: RWCP files, multichannel audio files, or simulated."""
+"""Room impulse responses, and reading measured ones: RWCP files or multichannel audio files."""
 
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,16 +10,12 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_posm import audio, files
-from lightning_posm.data import cache
+from lightning_posm import audio
 from lightning_posm.errors import require
-from lightning_posm.progress import track_progress
 
 RWCP_RATE = 48000
 RWCP_MICS = (21, 23, 25, 22, 24)  # in order of use
 RWCP_CONDITIONS = ((50, 130, 90, 10, 170), (50, 110, 150, 130, 10))  # source angles, in order of use
-VALIDATION_SEEDS = (0, 1)
-FIRST_TRAINING_SEED = 1000
 
 
 @dataclass(frozen=True)
@@ -54,6 +48,11 @@ def convolve(stems: Tensor, responses: Tensor) -> Tensor:
     return torch.fft.irfft(product, size)[..., : stems.shape[-1]]
 
 
+def unit_gain(responses: Tensor) -> Tensor:
+    """Leave each source's level to its drawn gain, whatever the room and the distance."""
+    return responses / (responses[:, :1].norm(dim=-1, keepdim=True) + 1e-12)
+
+
 def load_rooms(folder: Path, sample_rate: int) -> list[Room]:
     """The room in `folder`, or those in its subfolders."""
     require(folder.is_dir(), f"{folder}: no such folder of room responses. Check the path.")
@@ -64,58 +63,6 @@ def load_rooms(folder: Path, sample_rate: int) -> list[Room]:
         f"{folder} holds no room responses. Expected RWCP files such as imp050.21, "
         "or one multichannel audio file for each source position.",
     )
-    return rooms
-
-
-def simulate_room(seed: int, sample_rate: int, size: int = 4) -> Room:
-    """A random shoebox with a line of `size` microphones, and `size` sources 20 degrees apart or more."""
-    import pyroomacoustics
-
-    rng = np.random.default_rng(seed)
-    dimensions = rng.uniform((4.5, 4.5, 2.5), (9, 8, 4))
-    absorption, order = pyroomacoustics.inverse_sabine(rng.uniform(0.18, 0.6), dimensions)
-    room = pyroomacoustics.ShoeBox(
-        dimensions, fs=sample_rate, materials=pyroomacoustics.Material(absorption), max_order=min(order, 36)
-    )
-    centre = np.append(dimensions[:2] / 2 + rng.uniform(-0.2, 0.2, 2), rng.uniform(1, 1.7))
-    heading, spacing = rng.uniform(0, 2 * np.pi), np.exp(rng.uniform(np.log(0.02), np.log(0.12)))
-
-    def towards(angle: float) -> np.ndarray:
-        return np.array([np.cos(heading + angle), np.sin(heading + angle), 0])
-
-    room.add_microphone_array(np.stack([centre + m * spacing * towards(0) for m in range(size)], 1))
-    for degrees in rng.choice(np.arange(10, 171, 20), size, replace=False) + rng.uniform(-8, 8):
-        height = (0, 0, rng.uniform(-0.3, 0.3))
-        room.add_source(centre + rng.uniform(0.8, 2) * towards(np.radians(degrees)) + height)
-    return Room(f"simulated-{seed}", responses_of(room), (tuple(range(size)),))
-
-
-def responses_of(room: Any) -> Tensor:
-    """(positions, mics, taps) of a pyroomacoustics room."""
-    room.compute_rir()
-    return _stack(
-        [[torch.from_numpy(each.astype(np.float32)) for each in place] for place in zip(*room.rir, strict=True)]
-    )
-
-
-def simulated_rooms(seeds: Sequence[int], sample_rate: int, size: int, folder: Path) -> list[Room]:
-    """`simulate_room` for each seed, kept in the cache folder."""
-    return cached(seeds, f"{sample_rate}-{size}", lambda seed: simulate_room(seed, sample_rate, size).responses, folder)
-
-
-def cached(seeds: Sequence[int], kind: str, simulate: Callable[[int], Tensor], folder: Path) -> list[Room]:
-    """A room for each seed, from the cache folder if it has been simulated before."""
-    rooms = []
-    with cache.lock(folder):
-        for seed in track_progress(seeds, "Simulating rooms"):
-            path = folder / f"rooms-v{cache.FORMAT_VERSION}" / f"{kind}-{seed}.npy"
-            try:
-                responses = torch.from_numpy(np.load(path))
-            except (OSError, ValueError, EOFError):
-                responses = simulate(seed)
-                with files.staged_file(path) as partial:
-                    np.save(partial, responses.numpy())
-            rooms.append(Room(f"simulated-{seed}", responses, (tuple(range(len(responses))),)))
     return rooms
 
 
@@ -137,7 +84,7 @@ def _rwcp(folder: Path, sample_rate: int) -> Room | None:
     if all(set(condition[:2]) <= set(angles) for condition in RWCP_CONDITIONS):
         orders = (dict.fromkeys([*condition, *angles]) for condition in RWCP_CONDITIONS)
         conditions = tuple(tuple(angles.index(angle) for angle in order if angle in angles) for order in orders)
-    return Room(folder.resolve().name, _stack([[read(a, mic) for mic in mics] for a in angles]), conditions)
+    return Room(folder.resolve().name, stack_responses([[read(a, mic) for mic in mics] for a in angles]), conditions)
 
 
 def _audio_files(folder: Path, sample_rate: int) -> Room | None:
@@ -149,7 +96,7 @@ def _audio_files(folder: Path, sample_rate: int) -> Room | None:
         f"The responses in {folder} differ in their number of channels. Keep one array in a folder.",
     )
     responses = [list(audio.resample(file.read(), file.sample_rate, sample_rate)) for file in positions]
-    return Room(folder.resolve().name, _stack(responses), _any_conditions(len(positions)))
+    return Room(folder.resolve().name, stack_responses(responses), _any_conditions(len(positions)))
 
 
 def _any_conditions(n_positions: int) -> tuple[tuple[int, ...], ...]:
@@ -158,6 +105,7 @@ def _any_conditions(n_positions: int) -> tuple[tuple[int, ...], ...]:
     return (forward, forward[::-1]) if n_positions > 2 else (forward,)
 
 
-def _stack(responses: list[list[Tensor]]) -> Tensor:
+def stack_responses(responses: list[list[Tensor]]) -> Tensor:
+    """Responses [position][mic] of any lengths as (positions, mics, taps)."""
     flat = pad_sequence([response for position in responses for response in position], batch_first=True)
     return flat.unflatten(0, (len(responses), -1))

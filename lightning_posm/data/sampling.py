@@ -10,9 +10,10 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from lightning_posm.data.cache import CachedTrack, Stem
+from lightning_posm.data.effects import equalise
 from lightning_posm.errors import require
 
-EQ_BANDS = 9  # an octave apart, up to the Nyquist frequency
+REDRAWS = 8  # at most, to give a second player of one instrument another track
 
 
 @dataclass(frozen=True)
@@ -58,19 +59,23 @@ class StemSampler:
         self.chances = {source: self._chances(source) for source in self.sources}
 
     def draw(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
-        """(sources, samples), each at its own gain."""
+        """(sources, samples), each at its own gain. Two players of one instrument get different tracks."""
         together = rng.random() < self.augmentation.same_track
         lead = sources[int(rng.integers(len(sources)))]
         track, start, length = self._place(lead, rng)
         stems = []
-        for source in sources:
+        used: list[Stem] = []
+        for n, source in enumerate(sources):
             stem = track.stems.get(source)
-            if source == lead or (together and stem and self._plays_along(stem, track.stems[lead], start, length)):
-                samples = track.stems[source].read(start, length)
-            else:
-                own_track, own_start, own_length = self._place(source, rng)
-                samples = own_track.stems[source].read(own_start, own_length)
-            stems.append(self._vary(samples, rng))
+            in_time = source == lead or (
+                together and stem and self._plays_along(stem, track.stems[lead], start, length)
+            )
+            place = (track, start, length) if in_time and source not in sources[:n] else self._place(source, rng)
+            for _ in range(REDRAWS):
+                if any(place[0].stems[source] is each for each in used):
+                    place = self._place(source, rng)
+            used.append(place[0].stems[source])
+            stems.append(self._vary(used[-1].read(*place[1:]), rng))
         return torch.stack(stems)
 
     def _chances(self, source: str) -> np.ndarray:
@@ -103,10 +108,8 @@ class StemSampler:
         options = self.augmentation
         if options.pitch or options.equalisation:
             spectrum = torch.fft.rfft(samples)[: self.n_samples // 2 + 1]
-            corners = self.n_samples / 2.0 ** np.arange(EQ_BANDS, 0, -1)
-            gains = 10 ** (rng.uniform(-1, 1, EQ_BANDS) * options.equalisation / 20)
-            curve = torch.from_numpy(np.interp(np.arange(len(spectrum)), corners, gains)).float()
-            samples = torch.fft.irfft(spectrum * curve, self.n_samples)
+            spectrum = equalise(spectrum, options.equalisation, rng, nyquist=self.n_samples / 2)
+            samples = torch.fft.irfft(spectrum, self.n_samples)
         if options.normalise:
             samples = 0.1 * samples / (samples.std() + 1e-6)
         return samples * rng.uniform(*options.gain)

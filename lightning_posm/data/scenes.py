@@ -1,36 +1,45 @@
-"""Training mixtures as bands and rooms make them: any line-up, strangers, noise, a quiet player and silences."""
+"""Multichannel training mixtures: any line-up, wide sources, drum kits, noise, a quiet player and silences."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_posm.data.rooms import Room, convolve
-from lightning_posm.data.training_batches import TrainingBatches, unit_gain
+from lightning_posm.data import effects, microphones
+from lightning_posm.data.corpus import overlap
+from lightning_posm.data.effects import gain_between
+from lightning_posm.data.kits import DRUMS, OVERHEADS, Kit
+from lightning_posm.data.microphones import Player
+from lightning_posm.data.rooms import Room, unit_gain
+from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
 from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
+WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
-BLEED_DB, OWN_ROOM_DB, DIRECT_INPUTS = (-24, 6), (-28, -8), 0.12
 
 
 @dataclass(frozen=True)
 class Scenes:
-    """What training mixtures hold. Each option but the first two is a share of the mixtures.
+    """What training mixtures hold. The first three options take turns, and each of the others is a share.
 
     Args:
-        layouts: Pairs of [named sources, microphones], which take turns.
-        close: Numbers of players with a close microphone each, which take turns with those.
+        layouts: Pairs of [named sources, microphones].
+        close: Numbers of players who have close microphones.
+        split_kits: Numbers of players beside a drum kit whose drums are the sources, on close microphones.
         rest: The last name is `rest`: one to three players, each in a place of their own.
         twins: Two players have the same instrument.
         strangers: A quiet player has no name, and counts as noise.
         noise: There is noise from all around, and in each microphone.
         quiet: One player is 8 to 20 dB down.
         silences: One player stops for part of the time, or now and then for all of it.
+        wide: A player is spread over several places, and may have several close microphones. Drums are more often.
+        kits: The drums are a beat on one of `data.kits`, in place of a stem.
+        lossy: The mixture has been through a lossy codec.
     """
 
     layouts: tuple[tuple[int, int], ...] = ((2, 2), (3, 2), (4, 2), (3, 3))
@@ -41,6 +50,10 @@ class Scenes:
     noise: float = 0.3
     quiet: float = 0.2
     silences: float = 0.25
+    wide: float = 0.0
+    kits: float = 0.0
+    lossy: float = 0.0
+    split_kits: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         require(
@@ -48,113 +61,199 @@ class Scenes:
             f"layouts must be pairs of 2 to 5 sources and microphones, not {self.layouts}.",
         )
         require(all(2 <= count <= 8 for count in self.close), f"close must be numbers from 2 to 8, not {self.close}.")
-        for name in ("rest", "twins", "strangers", "noise", "quiet", "silences"):
+        require(all(0 <= n <= 3 for n in self.split_kits), f"split_kits must be from 0 to 3, not {self.split_kits}.")
+        for name in (field.name for field in fields(self) if field.type is float):
             require(0 <= getattr(self, name) <= 1, f"{name} must be from 0 to 1, not {getattr(self, name)}.")
+
+
+PLAIN = Scenes(rest=0, twins=0, strangers=0, noise=0, quiet=0, silences=0)
+
+
+class Scene(NamedTuple):
+    """One mixture: the sum of its images and its noise."""
+
+    sources: list[str]
+    images: Tensor  # (sources, mics, samples)
+    noise: Tensor  # (mics, samples)
+    tracks: list[int] | None = None  # with close microphones, the index of the source that each is on
 
 
 @dataclass
 class SceneBatches(TrainingBatches):
-    """For each mixture: its sources, their images (1, sources, mics, samples), and the noise (1, mics, samples)."""
+    """Multichannel examples, in the format that docs/training.md describes.
+
+    Without `groups`, each of a batch's examples is one scene with a line-up of its own. With them, a batch has an
+    example of `batch_size` scenes for every group, and for one of the `extra_groups`.
+    """
 
     instruments: Sequence[str]
     scenes: Scenes
+    sample_rate: int
+    kits: Sequence[Kit] = ()
+    groups: Sequence[Sequence[str]] = ()
+    extra_groups: Sequence[Sequence[str]] = ()
 
     def examples(self, rng: np.random.Generator, number: int = 0) -> list[dict[str, Any]]:
-        """The layouts take turns, so that all ranks have as much work in a step and none waits for another."""
-        layouts = [*self.scenes.layouts, *((count, None) for count in self.scenes.close)]
-        first = number * self.batch_size
-        return [self._example(*layouts[turn % len(layouts)], rng) for turn in range(first, first + self.batch_size)]
+        if not self.groups:
+            first = number * self.batch_size
+            return [_example([self._take_turn(turn, rng)]) for turn in range(first, first + self.batch_size)]
+        extra = [self.extra_groups[int(rng.integers(len(self.extra_groups)))]] if self.extra_groups else []
+        orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
+        return [_example([self._in_array(names, len(names), rng) for _ in range(self.batch_size)]) for names in orders]
 
-    def _example(self, n_sources: int, n_mics: int | None, rng: np.random.Generator) -> dict[str, Any]:
-        """Without `n_mics`, each source has a close microphone."""
-        scenes = self.scenes
-        names = self._names(n_sources, rng)
-        room = self.room(rng, n_sources, n_mics or 2)
+    def _take_turn(self, turn: int, rng: np.random.Generator) -> Scene:
+        """The kinds of scene take turns, so that all ranks have as much work in a step and none waits for another."""
+        layouts, close, split_kits = self.scenes.layouts, self.scenes.close, self.scenes.split_kits
+        turn %= len(layouts) + len(close) + len(split_kits)
+        if turn < len(layouts):
+            n_sources, n_mics = layouts[turn]
+            return self._in_array(self._names(n_sources, rng), n_mics, rng)
+        if turn < len(layouts) + len(close):
+            return self._close(self._names(close[turn - len(layouts)], rng), rng)
+        return self._split_kit(split_kits[turn - len(layouts) - len(close)], rng)
+
+    def _in_array(self, names: list[str], n_mics: int, rng: np.random.Generator) -> Scene:
+        room = self.room(rng, len(names), n_mics)
         players = self._players(names, len(room.responses), rng)
-        stems = self.sampler.draw([instrument for instrument, _ in players], rng)
-        owners = torch.tensor([owner for _, owner in players])
-        stems[owners == n_sources] *= _gain(STRANGER_DB, rng)
-        if rng.random() < scenes.quiet:
-            stems[owners == rng.integers(n_sources)] *= _gain(QUIET_DB, rng)
-        if rng.random() < scenes.silences:
-            stems[rng.integers(len(stems))] *= _pause(stems.shape[-1], may_last=n_sources > 2, rng=rng)
+        images = _by_source(microphones.array_images(players, room, n_mics, rng), players, len(names))
+        scene = self._with_noise(Scene(names, images[:-1], images[-1]), room, rng)
+        if rng.random() < self.scenes.lossy:
+            error = effects.coding_error(scene.images.sum(0) + scene.noise, self.sample_rate, rng)
+            return scene._replace(noise=scene.noise + error)
+        return scene
 
-        positions, mics = (rng.permutation(size).tolist() for size in room.responses.shape[:2])
-        if n_mics:
-            responses = unit_gain(room.responses[positions][:, mics[:n_mics]])
-        else:
-            responses = _close_responses(room, owners.tolist(), n_sources, rng)
-        images = convolve(stems, responses[: len(stems)])
-        *named, noise = images.new_zeros(n_sources + 1, *images.shape[1:]).index_add_(0, owners, images)
-        if rng.random() < scenes.noise:
-            level = images.sum(0).std() if n_mics else 0.3 * images.sum(0).std(1, keepdim=True)
-            noise = noise + _noise(responses, stems.shape[-1], rng) * level * _gain(NOISE_DB, rng)
-        return {"sources": names, "images": torch.stack(named)[None], "noise": noise[None], "close": not n_mics}
+    def _close(self, names: list[str], rng: np.random.Generator) -> Scene:
+        room = self.room(rng, len(names), 2)
+        players = self._players(names, len(room.responses), rng)
+        most_mics = [len(player.parts) for player in players[: len(names)]]
+        tracks = [n for n, most in enumerate(most_mics) for _ in range(rng.integers(min(most, 4)) + 1)]
+        images = _by_source(microphones.close_images(players, tracks, room, self.sample_rate, rng), players, len(names))
+        return self._with_noise(Scene(names, images[:-1], images[-1], tracks), room, rng)
+
+    def _split_kit(self, n_others: int, rng: np.random.Generator) -> Scene:
+        """A kit's close microphones and overheads, of which some may be missing, and a track for each other player."""
+        room = self.room(rng, n_others + 1, 2)
+        beat = self._kit(rng).play(self.sampler.n_samples, rng)
+        mics = [mic for mic in range(max(OVERHEADS) + 1) if mic < 2 or rng.random() < 0.8]
+        of_kit = microphones.kit_images(beat, room, self.sample_rate, rng)[:, mics]
+        of_kit = 0.1 * of_kit / (of_kit.sum(0).std(1, keepdim=True) + 1e-20)
+        tracks = [min(mic, len(DRUMS) - 1) for mic in mics] + [len(DRUMS) + n for n in range(n_others)]
+        names = rng.choice([name for name in self.instruments if name != "drums"], n_others).tolist()
+        images = of_kit.new_zeros(len(DRUMS) + n_others, len(tracks), of_kit.shape[-1])
+        images[: len(DRUMS), : len(mics)] = of_kit
+        if names:
+            stems = self.sampler.draw(names, rng)
+            others = [Player(len(DRUMS) + n, stem[None]) for n, stem in enumerate(stems)]
+            images[len(DRUMS) :] = microphones.close_images(others, tracks, room, self.sample_rate, rng)
+            images[len(DRUMS) :, : len(mics)] *= gain_between((-20, 0), rng)
+            distant = beat[:, -1:] * (0.1 / beat[:, -1].sum(0).std())
+            drums = [Player(n, drum) for n, drum in enumerate(distant)]
+            images[: len(DRUMS), len(mics) :] = microphones.close_images(
+                drums, tracks[len(mics) :], room, self.sample_rate, rng
+            )
+        return self._with_noise(Scene([*DRUMS, *names], images, torch.zeros_like(images[0]), tracks), room, rng)
+
+    def _with_noise(self, scene: Scene, room: Room, rng: np.random.Generator) -> Scene:
+        if rng.random() >= self.scenes.noise:
+            return scene
+        n_mics, n_samples = scene.noise.shape
+        mixture = scene.images.sum(0)
+        level = mixture.std() if scene.tracks is None else 0.3 * mixture.std(1, keepdim=True)
+        mics = np.resize(rng.permutation(room.responses.shape[1]), n_mics).tolist()
+        responses = unit_gain(room.responses[rng.permutation(len(room.responses))[:4].tolist()][:, mics])
+        noise = effects.ambient_noise(responses, n_samples, self.sample_rate, rng)
+        return scene._replace(noise=scene.noise + noise * level * gain_between(NOISE_DB, rng))
 
     def _names(self, count: int, rng: np.random.Generator) -> list[str]:
         weights = np.array([RARER.get(name, 1.0) for name in self.instruments])
-        names = rng.choice(self.instruments, count, count > len(weights), weights / weights.sum()).tolist()
+        names: list[str] = []
+        for name in rng.choice(self.instruments, len(weights), False, weights / weights.sum()).tolist():
+            if len(names) < count and not any(overlap(name, other) for other in names):
+                names.append(name)
+        names += rng.choice(names, count - len(names)).tolist()
         if rng.random() < self.scenes.twins:
-            names[1] = names[0] = "guitar" if "guitar" in self.instruments and rng.random() < 0.5 else names[0]
-        if rng.random() < self.scenes.rest and set(self.sampler.sources) - set(names[:-1]):
+            names[1] = names[0] = "guitar" if "guitar" in names and rng.random() < 0.7 else names[0]
+        if rng.random() < self.scenes.rest and self._unnamed(names[:-1]):
             names[-1] = REST
         return rng.permutation(names).tolist()
 
-    def _players(self, names: list[str], n_positions: int, rng: np.random.Generator) -> list[tuple[str, int]]:
+    def _unnamed(self, names: Sequence[str]) -> list[str]:
+        """The corpus's instruments that none of `names` stands for."""
+        return [each for each in self.sampler.sources if not any(overlap(each, name) for name in names)]
+
+    def _line_up(self, names: list[str], rng: np.random.Generator) -> list[tuple[str, int]]:
         """Who plays: the instrument to draw, and the index of its name. A stranger's is one past the last."""
-        unnamed = rng.permutation([name for name in self.sampler.sources if name not in names]).tolist()
-        players = [(name, owner) for owner, name in enumerate(names)]
-        for owner, name in enumerate(names):
-            stand_ins = [each for each in unnamed if each in PART_OF_OTHER]
+        unnamed = rng.permutation(self._unnamed(names)).tolist()
+        stand_ins = [each for each in unnamed if each in PART_OF_OTHER and OTHER in names and not self.groups]
+        outsiders = [each for each in unnamed if each not in stand_ins]
+        line_up = [(name, source) for source, name in enumerate(names)]
+        for source, name in enumerate(names):
             if name == OTHER and stand_ins and rng.random() < 0.3:
-                players[owner] = (stand_ins[0], owner)
+                line_up[source] = (stand_ins[0], source)
             elif name == REST:
-                band = [each for each in unnamed if OTHER not in names or each not in PART_OF_OTHER] or unnamed
-                players[owner] = (band[0], owner)
-                players += [(each, owner) for each in band[1 : rng.choice([1, 2, 3, 3])]]
-        strangers = [name for name in unnamed if OTHER not in names or name not in PART_OF_OTHER]
-        if REST not in names and strangers and rng.random() < self.scenes.strangers:
-            players.append((strangers[0], len(names)))
-        return players[:n_positions]
+                band = outsiders or unnamed
+                line_up[source] = (band[0], source)
+                line_up += [(each, source) for each in band[1 : rng.choice([1, 2, 3, 3])] if not overlap(each, band[0])]
+        if REST not in names and outsiders and rng.random() < self.scenes.strangers:
+            line_up.append((outsiders[0], len(names)))
+        return line_up
+
+    def _players(self, names: list[str], n_positions: int, rng: np.random.Generator) -> list[Player]:
+        instruments, sources = zip(*self._line_up(names, rng)[:n_positions], strict=True)
+        stems = self.sampler.draw(instruments, rng)
+        gains = torch.ones(len(stems), 1)
+        gains[torch.tensor(sources) == len(names)] *= gain_between(STRANGER_DB, rng)
+        if rng.random() < self.scenes.quiet:
+            gains[torch.tensor(sources) == rng.integers(len(names))] *= gain_between(QUIET_DB, rng)
+        players = [self._player(*each, rng) for each in zip(instruments, sources, stems * gains, strict=True)]
+        if rng.random() < self.scenes.silences:
+            n = int(rng.integers(len(players)))
+            envelope, player = effects.pause(stems.shape[-1], may_last=len(names) > 2, rng=rng), players[n]
+            recorded = None if player.recorded is None else player.recorded * envelope
+            players[n] = replace(player, parts=player.parts * envelope, recorded=recorded)
+        return players
+
+    def _player(self, instrument: str, source: int, stem: Tensor, rng: np.random.Generator) -> Player:
+        """A point source that plays `stem`, a wide one, or a kit at its level."""
+        if instrument == "drums" and self.kits and rng.random() < self.scenes.kits:
+            kit = self._kit(rng)
+            beat = kit.play(len(stem), rng)
+            parts = beat[:, OVERHEADS[0] if kit.is_multichannel else 0]
+            parts = parts * (stem.std() / (parts.sum(0).std() + 1e-20))
+            return Player(source, parts, beat.sum(0) if kit.is_multichannel else None)
+        if rng.random() >= self.scenes.wide * WIDER.get(instrument, 1.0):
+            return Player(source, stem[None])
+        n_parts, lead = (int(rng.integers(3, 5)), 0.0) if instrument == "drums" else (2, rng.uniform(0, 5))
+        return Player(source, effects.split_smoothly(stem, n_parts, self.sample_rate, rng, lead))
+
+    def _kit(self, rng: np.random.Generator) -> Kit:
+        """Multichannel kits have real bleed, and are drawn two times in five however few they are."""
+        real = rng.random() < 0.4
+        kits = [kit for kit in self.kits if kit.is_multichannel == real] or self.kits
+        return kits[rng.integers(len(kits))]
 
 
-def check_layouts(scenes: Scenes, rooms: Sequence[Room]) -> None:
-    for n_sources, n_mics in (*scenes.layouts, *((count, 2) for count in scenes.close)):
+def check_scenes(scenes: Scenes, rooms: Sequence[Room], kits: Sequence[Kit]) -> None:
+    require(kits or not scenes.split_kits, "data.scenes.split_kits needs drum kits. Give their folder as data.kits.")
+    close = [*scenes.close, *(count + 1 for count in scenes.split_kits)]
+    for n_sources, n_mics in (*scenes.layouts, *((count, 2) for count in close)):
         require(
             any(room.holds(n_sources, n_mics) for room in rooms),
             f"No training room has {n_sources} positions and {n_mics} microphones. Raise simulated_rooms.",
         )
 
 
-def _close_responses(room: Room, owners: list[int], n_tracks: int, rng: np.random.Generator) -> Tensor:
-    """(players, tracks, taps). A track has its own players directly, and everyone by some path through the room."""
-    paths = unit_gain(room.responses.flatten(0, 1)[:, None])[:, 0]
-    responses = paths[rng.integers(len(paths), size=(len(owners), n_tracks))]
-    for track in range(n_tracks):
-        amount = 0 if rng.random() < DIRECT_INPUTS else _gain(BLEED_DB, rng)
-        for response, owner in zip(responses[:, track], owners, strict=True):
-            response *= _gain(OWN_ROOM_DB, rng) if owner == track else amount * _gain((-12, 0), rng)
-            response[0] += owner == track
-    return responses
+def _by_source(images: Tensor, players: Sequence[Player], n_sources: int) -> Tensor:
+    """The players' images added up for each source, and last those of players without a name."""
+    sources = torch.tensor([player.source for player in players])
+    return images.new_zeros(n_sources + 1, *images.shape[1:]).index_add_(0, sources, images)
 
 
-def _gain(decibels: tuple[float, float], rng: np.random.Generator) -> float:
-    return float(10 ** (rng.uniform(*decibels) / 20))
-
-
-def _pause(n_samples: int, may_last: bool, rng: np.random.Generator) -> Tensor:
-    """Gains that are 0 for a stretch."""
-    if may_last and rng.random() < 0.2:
-        return torch.zeros(n_samples)
-    distance = (torch.linspace(0, 1, n_samples) - rng.random()).abs()
-    return (100 * (distance - rng.uniform(0.1, 0.35))).clamp(0, 1)
-
-
-def _noise(responses: Tensor, n_samples: int, rng: np.random.Generator) -> Tensor:
-    """(mics, samples) at unit level: coloured noise through the room's reverberation, and some hiss."""
-    spectra = torch.fft.rfft(torch.from_numpy(rng.standard_normal((len(responses), n_samples), np.float32)))
-    colour = torch.linspace(0, 1, spectra.shape[-1]).clamp(min=0.01) ** -rng.uniform(0, 0.9)
-    late = torch.arange(responses.shape[-1]) > responses.abs().argmax(-1, keepdim=True) + rng.choice([-1000, 40])
-    diffuse = convolve(torch.fft.irfft(spectra * colour, n_samples), responses * late).sum(0)
-    hiss = torch.from_numpy(rng.standard_normal(diffuse.shape, np.float32))
-    return diffuse / (diffuse.std() + 1e-20) + hiss * _gain((-35, -10), rng)
+def _example(scenes: Sequence[Scene]) -> dict[str, Any]:
+    """Of scenes with the same sources and microphones."""
+    return {
+        "sources": scenes[0].sources,
+        "images": torch.stack([scene.images for scene in scenes]),
+        "noise": torch.stack([scene.noise for scene in scenes]),
+        "tracks": scenes[0].tracks,
+    }

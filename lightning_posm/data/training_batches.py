@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_posm.data.rooms import Room, convolve
+from lightning_posm.data.corpus import overlap
+from lightning_posm.data.rooms import Room, convolve, unit_gain
 from lightning_posm.data.sampling import StemSampler
 
 
@@ -55,33 +56,13 @@ class SingleChannelBatches(TrainingBatches):
 
     def _example(self, source: str, rng: np.random.Generator) -> Tensor:
         options = self.sampler.augmentation
-        first, *others = rng.permutation([name for name in self.sampler.sources if name != source]).tolist()
-        stems = self.sampler.draw([source, first, *(n for n in others if rng.random() < options.interferers)], rng)
+        interferers: list[str] = []
+        for name in rng.permutation(self.sampler.sources).tolist():
+            is_new = not any(overlap(name, other) for other in (source, *interferers))
+            if is_new and (not interferers or rng.random() < options.interferers):
+                interferers.append(name)
+        stems = self.sampler.draw([source, *(interferers or [source])], rng)
         parts = torch.stack([stems[0], stems[1:].sum(0)])
         if rng.random() < options.reverb:
             parts = convolve(parts, unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
         return torch.stack([parts.sum(0), parts[0]])
-
-
-@dataclass
-class RoomBatches(TrainingBatches):
-    """For every group and one of the extra groups: its sources, and their images (batch, sources, mics, samples)."""
-
-    groups: Sequence[Sequence[str]]
-    extra_groups: Sequence[Sequence[str]]
-
-    def examples(self, rng: np.random.Generator, number: int = 0) -> list[dict[str, Any]]:
-        extra = [self.extra_groups[int(rng.integers(len(self.extra_groups)))]] if self.extra_groups else []
-        orders = [rng.permutation(group).tolist() for group in (*self.groups, *extra)]
-        return [
-            {"sources": sources, "images": torch.stack([self._images(sources, rng) for _ in range(self.batch_size)])}
-            for sources in orders
-        ]
-
-    def _images(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
-        return convolve(self.sampler.draw(sources, rng), unit_gain(self.room(rng).draw(len(sources), rng)))
-
-
-def unit_gain(responses: Tensor) -> Tensor:
-    """Leave each source's level to its drawn gain, whatever the room and the distance."""
-    return responses / (responses[:, :1].norm(dim=-1, keepdim=True) + 1e-12)

@@ -93,19 +93,19 @@ def networks_of(checkpoint: Mapping[str, Any], sources: Sequence[str], origin: P
     return networks
 
 
-def save_model(model: Model, folder: Path, overwrite: bool = False) -> list[Path]:
+def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequence[Path] = ()) -> list[Path]:
     """Write `<source>.safetensors` for each network, or `<source>+<source>.safetensors` for one that is shared.
 
-    Other sources' files in the folder stay.
+    Other sources' files in the folder stay, and so do the `inputs` that the model was read from.
     """
     sharing: dict[nn.Module | str, list[str]] = {}
     for source, network in zip(source_names(list(model.networks)), model.networks.values(), strict=True):
         sharing.setdefault(network.network if isinstance(network, Instrument) else source, []).append(source)
     names = [f"{JOINER.join(sources)}.safetensors" for sources in sharing.values()]
     outdone = [path.name for path in _exports(folder) if set(path.stem.split(JOINER)) <= set(model.networks)]
-    if not overwrite:
-        files.refuse_existing(folder, [*names, *outdone])
-    with files.staged(folder) as stage:
+    out = files.Destination(folder, overwrite, inputs)
+    out.check([*names, *outdone])
+    with out.staged() as stage:
         for name, owner in zip(names, sharing, strict=True):
             state = (model.networks[owner] if isinstance(owner, str) else owner).state_dict()
             weights = {key: value.detach().cpu().contiguous().clone() for key, value in state.items()}

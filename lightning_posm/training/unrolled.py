@@ -54,7 +54,7 @@ class UnrolledTraining(SourceModels):
 
     def _loss(self, example: dict[str, Any], n_outer: int, seed: int) -> tuple[Tensor, Tensor]:
         """The mean loss of a mixture's updates, and the negative SNR after the last."""
-        if example.get("close"):
+        if example.get("tracks"):
             return self._loss_close(example, min(n_outer, CLOSE_UPDATES))
         sources, images, rng = example["sources"], example["images"], np.random.default_rng(seed)
         x, references = self.stft(images.sum(1) + example.get("noise", 0)), images[:, :, self.separation.ref_mic]
@@ -88,11 +88,14 @@ class UnrolledTraining(SourceModels):
         """As `_loss`, for a microphone on each player. Every track is brought to the same level."""
         images, tracks = example["images"][0], (example["images"].sum(1) + example["noise"])[0]
         level = tracks.std(1, keepdim=True) + 1e-4 * tracks.std() + 1e-20
-        references = (images.diagonal().T / level)[None]
-        target, networks = self._magnitude(references), [self.model.networks.get(name) for name in example["sources"]]
+        references = (images[example["tracks"], range(len(tracks))] / level)[None]
+        target, networks = (
+            self._magnitude(references),
+            [self.model.networks.get(name) for name in (example["sources"][n] for n in example["tracks"])],
+        )
         losses = []
         with steadied(self.networks, self.loss_scale):
-            for update in islice(bleed.iterate(self.stft(tracks / level), range(len(tracks)), networks), n_outer):
+            for update in islice(bleed.iterate(self.stft(tracks / level), example["tracks"], networks), n_outer):
                 deviation, kept = update.estimate
                 results = [update.after] if kept is None else [update.after, kept[0] * update.before]
                 stems = self.stft.inverse(torch.stack(results), tracks.shape[-1])

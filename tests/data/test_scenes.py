@@ -1,13 +1,16 @@
 """Training mixtures as rooms make them."""
 
+import shutil
 from collections import Counter
 
 import numpy as np
 import pytest
 import torch
+from support import read, relative_error
 
-from lightning_posm import InputError
-from lightning_posm.data import setups
+from lightning_posm import InputError, audio
+from lightning_posm.bss import STFT
+from lightning_posm.data import simulation
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.sampling import Augmentation
 from lightning_posm.data.scenes import Scenes
@@ -15,9 +18,15 @@ from lightning_posm.data.scenes import Scenes
 PLAIN = dict.fromkeys(["rest", "twins", "strangers", "noise", "quiet", "silences"], 0)
 
 
-def draw(corpus, count=6, rank=0, **scenes):
+def draw(corpus, count=6, rank=0, kits=None, **scenes):
     even = Augmentation(gain=(1, 1), normalise=True)
-    options = {"segment_seconds": 2, "simulated_rooms": 3, "augmentation": even, "batch_size": 1}
+    options = {
+        "segment_seconds": 2,
+        "simulated_rooms": 3,
+        "augmentation": even,
+        "batch_size": 1,
+        "kits": kits and [kits],
+    }
     data = StemDataModule(
         corpus, multichannel=True, scenes=Scenes(**{"layouts": ((2, 2),)} | PLAIN | scenes), **options
     )
@@ -51,13 +60,75 @@ def test_each_option_does_what_it_says(corpus):
         assert (power.amin(-1) < 1e-2 * power.mean(-1)).any()
 
 
-def test_arrays_are_lines_and_coincident_near_and_spaced_pairs():
-    arrays = [setups.draw_array(np.random.default_rng(seed)) for seed in range(50)]
+def test_arrays_are_lines_and_coincident_near_and_spaced_pairs_and_dummy_heads():
+    arrays = [simulation.draw_array(np.random.default_rng(seed)) for seed in range(50)]
     kinds = Counter((len(mics), mics[0].aim is None, mics[-1].offset - mics[0].offset < 0.04) for mics in arrays)
-    assert set(kinds) == {(5, True, False), (2, True, False), (2, False, False), (2, False, True)}
+    assert set(kinds) == {(5, True, False), (2, True, False), (2, False, False), (2, False, True), (4, True, False)}
 
 
 @pytest.mark.parametrize("options", [{"layouts": ((1, 2),)}, {"noise": 2}])
 def test_bad_scenes_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         Scenes(**options)
+
+
+def test_two_players_of_one_instrument_never_play_the_same_samples(corpus):
+    data = StemDataModule(corpus, segment_seconds=2, augmentation=Augmentation(same_track=1))
+    data.setup("fit")
+    for seed in range(20):
+        pair = data.batches.sampler.draw(["vocals", "vocals"], np.random.default_rng(seed))
+        assert torch.corrcoef(pair)[0, 1] < 0.5
+
+
+@pytest.mark.parametrize("scenes", [None, Scenes(((2, 2), (3, 2)), rest=0.5, strangers=1, twins=0)])
+def test_a_sum_never_plays_against_its_own_parts(corpus, tmp_path, scenes):
+    root = shutil.copytree(corpus, tmp_path / "corpus")
+    for track in root.glob("*/*"):
+        audio.write_wav(track / "accompaniment.wav", read(track / "bass.wav") + read(track / "drums.wav"), 8000)
+    options = {"segment_seconds": 1, "simulated_rooms": 1, "scenes": scenes, "multichannel": bool(scenes)}
+    data, drawn = StemDataModule(root, sources=["vocals", "accompaniment"], **options), []
+    data.setup("fit")
+    draw = data.batches.sampler.draw
+    data.batches.sampler.draw = lambda names, rng: drawn.append(set(names)) or draw(names, rng)
+    for number in range(3):
+        data.batches[number]
+    with_the_sum = [names for names in drawn if "accompaniment" in names]
+    assert with_the_sum
+    assert not any(names & {"bass", "drums"} for names in with_the_sum)
+
+
+def rank_one_error(image):
+    """The share of an image (2, samples) that no filter on its first microphone predicts in the second."""
+    first, second = STFT(8192, 2048, "hann")(image)
+    predicted = first * (second * first.conj()).sum(-1, keepdim=True) / first.abs().square().sum(-1, keepdim=True)
+    return relative_error(predicted, second) ** 2
+
+
+def test_wide_sources_are_not_points(corpus):
+    errors = [
+        np.mean([rank_one_error(each["images"][0, each["sources"].index("drums")]) for each in drawn])
+        for drawn in (draw(corpus, 4, layouts=((3, 2),), wide=wide) for wide in (0, 1))
+    ]
+    assert errors[1] > 2 * errors[0]
+
+
+def test_a_lossy_mixture_stays_in_time_with_its_images(corpus):
+    for each in draw(corpus, 3, lossy=1):
+        assert 1e-3 < each["noise"].std() / each["images"].sum(1).std() < 0.5
+
+
+def test_each_drum_of_a_split_kit_is_loudest_in_its_own_microphone(corpus, kits):
+    for example in draw(corpus, 8, kits=kits, split_kits=(1,))[1::2]:
+        images, tracks = example["images"][0], example["tracks"]
+        assert example["sources"][:2] == ["kick", "snare"]
+        assert tracks[-1] == 5
+        shares = images.square().sum(-1) / images.sum(0).square().sum(-1)
+        assert all(shares[drum, drum] > shares[drum, 1 - drum] for drum in (0, 1))
+
+
+def test_a_dummy_head_shadows_the_far_ear_in_the_treble_only():
+    ears = [((3, 3 + offset, 1.5), None if aim is None else aim + 90) for offset, aim in simulation.DUMMY_HEAD]
+    responses = simulation.simulate((6, 6, 3), 0.3, ears, [(3, 5, 1.5)], 16000, max_order=0)
+    far, near = torch.fft.rfft(simulation._ears(responses, 16000)[0], 16000).abs()
+    assert 20 * (near / far).log10()[100] < 2
+    assert 20 * (near / far).log10()[6000] > 15

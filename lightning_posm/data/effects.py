@@ -1,0 +1,85 @@
+"""Random changes to training audio: gains, equalisation, width, pauses, noise and lossy coding."""
+
+import io
+
+import numpy as np
+import soundfile
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate, pad
+
+from lightning_posm.bss import STFT
+from lightning_posm.data.rooms import convolve
+
+EQ_BANDS = 9  # an octave apart, up to the Nyquist frequency
+
+
+def gain_between(decibels: tuple[float, float], rng: np.random.Generator) -> float:
+    return float(10 ** (rng.uniform(*decibels) / 20))
+
+
+def equalise(spectrum: Tensor, decibels: float, rng: np.random.Generator, nyquist: float | None = None) -> Tensor:
+    """Boosts or cuts each octave of (..., bins) by up to `decibels`. By default, the last bin is the `nyquist` one."""
+    corners = (nyquist or spectrum.shape[-1] - 1) / 2.0 ** np.arange(EQ_BANDS - 1, -1, -1)
+    gains = 10 ** (rng.uniform(-1, 1, EQ_BANDS) * decibels / 20)
+    return spectrum * torch.from_numpy(np.interp(np.arange(spectrum.shape[-1]), corners, gains)).float()
+
+
+def split_smoothly(stem: Tensor, n_parts: int, sample_rate: int, rng: np.random.Generator, lead: float) -> Tensor:
+    """(parts, samples) that sum to `stem`, by masks that change smoothly with frequency and time.
+
+    Played from several places, the parts are a wide source. The first has a `lead` in the masks' logits.
+    """
+    hop = 2 ** round(np.log2(0.02 * sample_rate))
+    stft = STFT(2 * hop, hop, "hann")
+    spectrogram = stft(stem)
+    n_bins, n_frames = spectrogram.shape
+    n_moments = 2 + int(len(stem) / sample_rate * rng.choice([0.5, 2, 8]))
+    n_regions = int(rng.integers(3, 12))
+    logits = 2 * rng.standard_normal((1, n_parts, n_regions, 1))
+    logits = logits + rng.uniform(0.3, 2) * rng.standard_normal((1, n_parts, n_regions, n_moments))
+    logits[:, 0] += lead
+    masks = interpolate(torch.from_numpy(logits).float(), (128, n_frames), mode="bilinear")[0].softmax(0)
+    rows = (127 * torch.linspace(0, 1, n_bins) ** 0.35).long()  # the regions are narrowest in the bass
+    return stft.inverse(masks[:, rows] * spectrogram, len(stem))
+
+
+def pause(n_samples: int, may_last: bool, rng: np.random.Generator) -> Tensor:
+    """Gains that are 0 for a stretch, or now and then throughout if the pause `may_last`."""
+    if may_last and rng.random() < 0.2:
+        return torch.zeros(n_samples)
+    distance = (torch.linspace(0, 1, n_samples) - rng.random()).abs()
+    return (100 * (distance - rng.uniform(0.1, 0.35))).clamp(0, 1)
+
+
+def reverberation_of(responses: Tensor, sample_rate: int) -> Tensor:
+    """`responses` (..., taps) from 5 ms after their direct sound."""
+    start = responses.abs().argmax(-1, keepdim=True) + sample_rate // 200
+    return responses * (torch.arange(responses.shape[-1]) > start)
+
+
+def ambient_noise(responses: Tensor, n_samples: int, sample_rate: int, rng: np.random.Generator) -> Tensor:
+    """(mics, samples) at unit level: coloured noise from the positions of `responses`, and some hiss."""
+    spectra = torch.fft.rfft(torch.from_numpy(rng.standard_normal((len(responses), n_samples), np.float32)))
+    colour = torch.fft.rfftfreq(n_samples, 1 / sample_rate).clamp(min=40) ** -rng.uniform(0, 0.9)
+    responses = reverberation_of(responses, sample_rate) if rng.random() < 0.5 else responses
+    diffuse = convolve(torch.fft.irfft(spectra * colour, n_samples), responses).sum(0)
+    hiss = torch.from_numpy(rng.standard_normal(diffuse.shape, np.float32))
+    return diffuse / (diffuse.std() + 1e-20) + hiss * gain_between((-35, -10), rng)
+
+
+def coding_error(mixture: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
+    """What Vorbis at a random quality adds to (mics, samples), with its low-pass filter. Pairs are coded together."""
+    scale = 0.9 / (float(mixture.abs().max()) + 1e-20)
+    level, decoded = rng.uniform(0.4, 0.95), []
+    for pair in (scale * mixture).split(2):
+        stored = io.BytesIO()
+        with soundfile.SoundFile(
+            stored, "w", sample_rate, len(pair), "VORBIS", format="OGG", compression_level=level
+        ) as file:
+            for block in pair.T.split(1 << 14):  # the encoder keeps a whole block on its stack
+                file.write(block.numpy())
+        stored.seek(0)
+        samples = torch.from_numpy(soundfile.read(stored, dtype="float32", always_2d=True)[0].T)
+        decoded.append(pad(samples, (0, mixture.shape[-1] - samples.shape[-1])))
+    return torch.cat(decoded) / scale - mixture
