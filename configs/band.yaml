@@ -24,12 +24,13 @@ data:
   groups: [[vocals, bass], [bass, drums], [vocals, drums], [vocals, bass, drums]]
   mics: 2
   scenes:
-    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [2, 2], [4, 4], [2, 2], [3, 2], [2, 2], [3, 3]]
+    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [2, 2], [4, 4], [2, 2], [3, 2], [2, 2], [5, 2], [3, 3], [5, 2]]
     close: [3]
     rest: 0.15
     twins: 0.12
     wide: 0.1
     kits: 0.25
+    absent: 0.4
     lossy: 0.05
   batch_size: 1
   segment_seconds: 14

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_posm import aliases
 from lightning_posm.errors import InputError
 
 if TYPE_CHECKING:
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from lightning_posm.separator import BleedRemover, Separator
 
 __all__ = ["BleedRemover", "InputError", "PoSMIDLMA", "Separator"]
+
+aliases.install()
 
 _HOMES = {"PoSMIDLMA": "bss", "Separator": "separator", "BleedRemover": "separator"}
 

@@ -19,7 +19,7 @@ from lightning_posm.bss import Settings
 from lightning_posm.evaluation import experiment, paired
 from lightning_posm.evaluation.methods import Method, choose_methods
 from lightning_posm.evaluation.results import Results
-from lightning_posm.networks.storage import load_model
+from lightning_posm.weights.storage import load_model
 
 ALPHAS = (5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5)
 N_SEEDS = 3

@@ -25,7 +25,7 @@ from lightning_posm.data.mixtures import FixedMixtures
 from lightning_posm.evaluation import paired
 from lightning_posm.evaluation.curves import improvement_by_iteration
 from lightning_posm.evaluation.experiment import load_mixtures
-from lightning_posm.networks.storage import Model, load_model
+from lightning_posm.weights.storage import Model, load_model
 
 GAPS = {"synthesised bass": ("bass", render_midi.SYNTH_BASS), "hand percussion": ("drums", render_midi.HAND_PERCUSSION)}
 CASES = [(gap, other) for gap in GAPS for other in ("vocals", "bass", "drums") if other != GAPS[gap][0]]

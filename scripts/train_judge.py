@@ -25,8 +25,8 @@ from lightning_posm.data.rooms import convolve
 from lightning_posm.data.sampling import Augmentation
 from lightning_posm.data.scenes import SceneBatches, Scenes
 from lightning_posm.evaluation import metrics
+from lightning_posm.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.networks import judge
-from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training import Muon
 
 LAYOUTS = ((2, 2), (3, 2), (2, 2), (3, 3), (2, 2), (4, 2), (2, 2), (2, 2), (3, 2), (2, 2))

@@ -149,6 +149,13 @@ def noise(*shape, seed=0, dtype=torch.complex128):
     return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
 
 
+def blind_mixture(n_sources, seed=0):
+    """(sources, 9 bins, 60 frames) of sources whose variances have rank one."""
+    envelopes = noise(n_sources, 1, 60, seed=seed).abs() ** 2 * noise(n_sources, 9, 1, seed=seed + 1).abs()
+    sources = envelopes * noise(n_sources, 9, 60, seed=seed + 2)
+    return torch.einsum("imn,nij->mij", noise(9, n_sources, n_sources, seed=seed + 3), sources)
+
+
 def relative_error(value, reference):
     return float((value.detach() - reference.detach()).norm() / reference.detach().norm())
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import band, cli, hiss, noise, read, refusal, relative_error, snr, track_list, with_chunks
 
 from lightning_posm import BleedRemover, InputError, audio
-from lightning_posm.bss import bleed
+from lightning_posm.bss.spatial import close as bleed
 from lightning_posm.data import rooms, simulation
 
 NAMES = ["vocals", "bass", "drums"]
@@ -42,7 +42,9 @@ def test_the_true_variances_give_the_inverse_of_the_mixing(seed, n_tracks):
     y = deviation * noise(n_tracks, 20, 400, seed=seed + 1)
     eye = torch.eye(n_tracks)
     mixing = eye + (1 - eye) * 0.3 / n_tracks**0.5 * noise(20, n_tracks, n_tracks, seed=seed + 2)
-    demixing = bleed.refit(bleed.apply(mixing, y), range(n_tracks), deviation, [0] * n_tracks)
+    demixing = bleed.refit(
+        bleed.apply(mixing, y), range(n_tracks), 1 / (deviation**2 + 1e-3 * deviation.square().mean())
+    )
     assert relative_error(demixing, torch.linalg.inv(mixing)) < 0.02
 
 
@@ -50,7 +52,7 @@ def test_a_sweep_is_iterative_projection_and_projection_back(monkeypatch):
     monkeypatch.setattr(bleed, "SWEEPS", 1)
     monkeypatch.setattr(bleed, "_pooled", torch.ones_like)  # nothing is shrunk
     x, deviation, start = noise(3, 4, 50), 1 + noise(3, 4, 50, seed=1).abs(), torch.eye(3).expand(4, 3, 3) + 0j
-    first_row = bleed.refit(x, range(3), deviation, [0] * 3, start.to(x.dtype))[:, 0]
+    first_row = bleed.refit(x, range(3), deviation**-2, start.to(x.dtype))[:, 0]
     for i, X in enumerate(x.numpy().transpose(1, 0, 2)):
         w = np.linalg.inv((X / deviation[0, i].numpy() ** 2) @ X.conj().T)[:, 0]
         assert first_row[i].numpy() == pytest.approx(w.conj() / w[0].real, abs=2e-3)

@@ -10,7 +10,10 @@ from support import REPO, SHORT, cli, in_a_room, read, relative_error
 from lightning_posm import audio
 
 # Each may import only those before it.
-LAYERS = ("errors files progress bss networks audio recording separator data evaluation training cli __main__").split()
+LAYERS = (
+    "aliases errors files progress names bss networks weights audio recording quality separator audition data "
+    "evaluation training cli __main__"
+).split()
 
 
 def test_imports_run_one_way():

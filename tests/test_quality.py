@@ -2,19 +2,19 @@
 
 import pytest
 import torch
+from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
 from support import cli, relative_error
 
 from lightning_posm import BleedRemover, InputError, Separator, audio
 from lightning_posm.networks import judge
 from lightning_posm.separator import doubts
-from lightning_posm.separator.quality import Hearing, Judgement
 
 PAIR = ("vocals", "drums")
 
 
 def judged(names, holds, purity, energy=(1.0, 1.0)):
     chances = torch.eye(len(judge.INSTRUMENTS))[[judge.INSTRUMENTS.index(name) for name in holds]]
-    return Judgement(list(names), torch.tensor(energy), torch.tensor(purity), chances)
+    return QualityEstimate(list(names), torch.tensor(energy), torch.tensor(purity), chances)
 
 
 @pytest.mark.parametrize(
@@ -52,11 +52,11 @@ def test_quality_follows_the_true_sdr_at_any_level_and_rate(stems):
 
 
 def test_blocks_of_any_size_are_judged_alike(stems):
-    whole, in_blocks = Hearing(PAIR, 8000), Hearing(PAIR, 8000)
+    whole, in_blocks = QualityEstimator(PAIR, 8000), QualityEstimator(PAIR, 8000)
     whole.add(stems)
     for block in stems.split(7001, -1):
         in_blocks.add(block)
-    assert relative_error(in_blocks.judgement().sdr, whole.judgement().sdr) < 1e-5
+    assert relative_error(in_blocks.result().sdr, whole.result().sdr) < 1e-5
 
 
 @pytest.mark.parametrize("module", [Separator.pretrained(PAIR), BleedRemover.pretrained(PAIR)], ids=type)

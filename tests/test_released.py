@@ -12,8 +12,8 @@ import torch
 from support import REPO, TINY, cli, in_a_room, logged, read, refusal, relative_error, spawn, table
 
 from lightning_posm import InputError, Separator, audio
-from lightning_posm.networks import storage
 from lightning_posm.training import ISTraining
+from lightning_posm.weights import storage
 
 MAKE = """
 import json, sys

@@ -8,9 +8,9 @@ from lightning_posm import Separator
 from lightning_posm.bss import movement
 from lightning_posm.data import rooms, simulation
 from lightning_posm.evaluation.methods import choose_methods
-from lightning_posm.networks import storage
 from lightning_posm.recording import Waveform, survey
 from lightning_posm.separator import fitting, joining, rendering, sections
+from lightning_posm.weights import storage
 
 RATE, SOURCES = 8000, ("vocals", "drums")
 
@@ -26,8 +26,7 @@ def rehearsal(seconds, moves):
 
 def cuts(separator, images):
     surveyed = survey(Waveform(images.sum(0), RATE), 2)
-    plan = fitting.Plan.make(separator.core, RATE, separator.long_window, surveyed, images=False)
-    return [section.start / RATE for section in fitting.fit(surveyed, plan)][1:]
+    return [section.start / RATE for section in fitting.fit(surveyed, separator.plan(surveyed))][1:]
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +72,7 @@ def test_the_papers_methods_have_one_set_of_filters():
 def test_sources_that_swap_in_a_sections_fit_are_put_back():
     images = rehearsal(24, (12,))
     x, stems = (Separator.blind().stft(each).chunk(2, -1) for each in (images.sum(0), images[:, 0]))
-    before, after = (movement.places(*half) for half in zip(x, stems, strict=True))
+    before, after = (movement.signatures(*half) for half in zip(x, stems, strict=True))
     assert movement.same_order(before, after.flip(0), [None, None]) == [1, 0]
     assert movement.same_order(before, after.flip(0), ["vocals", "drums"]) == [0, 1]
 

@@ -1,16 +1,14 @@
-"""Cutting, joining and resampling audio that comes in blocks of (channels, samples)."""
+"""Cutting, joining and retiming audio that comes in blocks of (channels, samples)."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import pad
 
 BLOCK = 1 << 17
-ZERO_CROSSINGS = 6  # on either side of `resample`'s kernel
 
 
 def reblock(blocks: Iterable[Tensor], size: int) -> Iterator[Tensor]:
@@ -49,31 +47,47 @@ def shifted(blocks: Iterable[Tensor], delay: int) -> Iterator[Tensor]:
 
 def retimed(blocks: Iterable[Tensor], n_channels: int, rate: float, new_rate: float) -> Iterator[Tensor]:
     """Resampled by any ratio, such as that of two clocks."""
-    if rate == new_rate:
-        yield from blocks
-        return
-    import soxr
-
-    stream = soxr.ResampleStream(rate, new_rate, n_channels)
-    for block in blocks:
-        yield torch.from_numpy(stream.resample_chunk(np.ascontiguousarray(block.T.numpy(), np.float32))).T
-    yield torch.from_numpy(stream.resample_chunk(np.zeros((0, n_channels), np.float32), last=True)).T
+    retimer = Retimer(n_channels, rate, new_rate)
+    yield from map(retimer.push, blocks)
+    if rate != new_rate:
+        yield retimer.finish()
 
 
-def resample(audio: Tensor, rate: int, new_rate: int) -> Tensor:
-    """Band-limited resampling along the last axis, by a sinc under a Hann window.
+class Retimer:
+    """`retimed`, for blocks that are handed over one at a time."""
 
-    The kernel is that of torchaudio's defaults, which can't be imported beside every build of torch. Stored
-    results depend on it.
-    """
-    if rate == new_rate:
-        return audio
-    down, up = (int(each) // math.gcd(int(rate), int(new_rate)) for each in (rate, new_rate))
-    cutoff = 0.99 * min(1, up / down)
-    reach = math.ceil(ZERO_CROSSINGS / cutoff)
-    taps, phases = torch.arange(-reach, reach + down).double(), torch.arange(up).double()[:, None] * down / up
-    time = (cutoff * (taps - phases)).clamp(-ZERO_CROSSINGS, ZERO_CROSSINGS)
-    kernels = cutoff * time.sinc() * (time * math.pi / (2 * ZERO_CROSSINGS)).cos().square()
-    padded = pad(audio.reshape(-1, 1, audio.shape[-1]), (reach, reach + down))
-    resampled = conv1d(padded, kernels[:, None].to(audio), stride=down).mT.flatten(1)
-    return resampled[:, : -(-audio.shape[-1] * up // down)].reshape(*audio.shape[:-1], -1)
+    def __init__(self, n_channels: int, rate: float, new_rate: float) -> None:
+        self.n_channels, self.stream = n_channels, None
+        if rate != new_rate:
+            import soxr
+
+            self.stream = soxr.ResampleStream(rate, new_rate, n_channels)
+
+    def push(self, block: Tensor, is_last: bool = False) -> Tensor:
+        if self.stream is None:
+            return block
+        return torch.from_numpy(
+            self.stream.resample_chunk(np.ascontiguousarray(block.T.numpy(), np.float32), is_last)
+        ).T
+
+    def finish(self) -> Tensor:
+        return self.push(torch.zeros(self.n_channels, 0), is_last=True)
+
+
+class Queue:
+    """Blocks, from which any number of samples can be taken at a time."""
+
+    def __init__(self, blocks: Iterable[Tensor], n_channels: int) -> None:
+        self.blocks, self.waiting = iter(blocks), torch.zeros(n_channels, 0)
+
+    def take(self, count: int) -> Tensor:
+        """The next `count` samples, or as many as are left."""
+        parts, available = [self.waiting], self.waiting.shape[-1]
+        while available < count and (block := next(self.blocks, None)) is not None:
+            parts.append(block)
+            available += block.shape[-1]
+        taken, self.waiting = (torch.cat(parts, -1) if len(parts) > 1 else parts[0]).tensor_split([count], -1)
+        return taken
+
+    def rest(self) -> Tensor:
+        return self.take(2**62)

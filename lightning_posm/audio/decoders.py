@@ -1,4 +1,4 @@
-"""The two decoders: libsndfile, which is quickest for plain samples, and PyAV for all else."""
+"""The decoders: libsndfile, which is quickest for plain samples, and PyAV for all else."""
 
 import mmap
 import os
@@ -18,6 +18,13 @@ from lightning_posm.audio.blocks import BLOCK, shifted, side_by_side
 from lightning_posm.errors import InputError, require
 
 MISREAD_BY_LIBSNDFILE = ("MP3", "OGG", "W64")  # its bit reservoir; chains and the order of channels; floats
+SHORTEST_GAP, LONGEST_GAP = 0.06, 60.0  # seconds that are missing in an Ogg stream, and are filled with silence
+_RAW_SUBTYPES: dict[tuple[int, float], str] = {
+    (wave.PCM, 1): "PCM_U8",
+    (wave.FLOATS, 4): "FLOAT",
+    (wave.FLOATS, 8): "DOUBLE",
+}
+_RAW_SUBTYPES |= {(wave.PCM, size): f"PCM_{8 * size}" for size in (2, 3, 4)}
 _PCM_SCALE = {"uint8": 2**7, "int16": 2**15, "int32": 2**31, "int64": 2**63}
 
 
@@ -47,6 +54,25 @@ class Libsndfile:
                 raise _unreadable(self._name, error.error_string) from error
 
 
+class UnfinishedWav:
+    """The plain samples of a WAV whose header has the wrong size, read to their end."""
+
+    def __init__(self, path: Path, layout: wave.Layout) -> None:
+        self._path, self._layout = path, layout
+        self._subtype = _RAW_SUBTYPES.get((layout.tag, layout.frame_bytes / (layout.n_channels or 1)))
+        require(self._subtype and layout.sample_rate, "not plain samples")
+        self.sample_rate, self.n_channels, self.n_samples = layout.sample_rate, layout.n_channels, layout.n_samples
+
+    def blocks(self) -> Iterator[Tensor]:
+        with self._path.open("rb") as handle:
+            window = parts.Window(handle, range(self._layout.start, self._layout.end))
+            with soundfile.SoundFile(
+                window, "r", self.sample_rate, self.n_channels, self._subtype, "LITTLE", "RAW"
+            ) as file:
+                while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+                    yield torch.from_numpy(block).T
+
+
 class PyAV:
     """One audio stream or, if `stream` is None and the first is mono, all that share its rate."""
 
@@ -56,7 +82,9 @@ class PyAV:
         self._options = {"protocol_whitelist": "none"}
         with _mapped(path) as data:
             frames, self.n_breaks = parts.mp3_parts(data)
-            self._parts = frames or parts.ogg_parts(data) or [range(len(data))]
+            links = parts.ogg_parts(data)
+            self.n_bad_pages = parts.bad_ogg_pages(data) if links else 0
+            self._parts = frames or links or [range(len(data))]
         self._format = "mp3" if frames else None
         if layout and layout.size_is_wrong:
             self._options["ignore_length"], self._parts = "1", [range(layout.end)]
@@ -87,7 +115,12 @@ class PyAV:
                 # AAC pads its last frame, and only an MP4 header knows where the sound ends.
                 exact = "mp4" in container.format.name and audio.duration
                 remaining = round(audio.duration * audio.time_base * audio.rate) if exact else sys.maxsize
+                expected = None  # the next frame's time
                 for frame in container.decode(audio):
+                    gap = 0.0 if None in (frame.time, expected) else frame.time - expected
+                    if self.n_bad_pages and SHORTEST_GAP < gap < LONGEST_GAP:
+                        yield torch.zeros(n_channels, round(gap * self.sample_rate))
+                    expected = None if frame.time is None else frame.time + frame.samples / self.sample_rate
                     require((frame.sample_rate, frame.layout.nb_channels) == (self.sample_rate, n_channels), changes)
                     samples = frame.to_ndarray()
                     samples = samples if frame.format.is_planar else samples.reshape(-1, n_channels).T

@@ -3,6 +3,7 @@
 import io
 import mmap
 import re
+import zlib
 from typing import IO, Any
 
 MP3_RATES = (44100, 48000, 32000)  # of MPEG-1
@@ -13,6 +14,7 @@ MP3_KBITS = {
 MP3_TAGS = (b"TAG", b"LYRICSBEGIN", b"APETAGEX")
 _FRAME_OR_TAG = re.compile(rb"\xff[\xe2-\xfb]|ID3[\x02-\x04]\0")
 _NOT_ZERO = re.compile(rb"[^\0]")
+_REVERSED_BITS = bytes(int(f"{byte:08b}"[::-1], 2) for byte in range(256))
 
 Bytes = mmap.mmap | bytes
 
@@ -51,6 +53,28 @@ def ogg_parts(data: Bytes) -> list[range]:
         in_first_pages = is_first_page
         position += 27 + page[26] + sum(data[position + 27 : position + 27 + page[26]])
     return [range(start, stop) for start, stop in zip(starts, [*starts[1:], len(data)], strict=False)]
+
+
+def bad_ogg_pages(data: Bytes) -> int:
+    """How many pages are missing, broken off or fail their checksum. A decoder skips those in silence."""
+    count, position, numbers = 0, 0, {}
+    while len(head := data[position : position + 27]) == 27:
+        end = position + 27 + head[26] + sum(data[position + 27 : position + 27 + head[26]])
+        if head.startswith(b"OggS") and _ogg_checksum(head[:22] + bytes(4) + data[position + 26 : end]) == head[22:26]:
+            stream, number = head[14:18], int.from_bytes(head[18:22], "little")
+            count += stream in numbers and not head[5] & 2 and number > numbers[stream] + 1
+            numbers[stream], position = number, end
+        elif (following := data.find(b"OggS", position + 1)) >= 0:
+            position, count, numbers = following, count + 1, {}
+        else:
+            return count + head.startswith(b"OggS")  # anything else at the end is a tag
+    return count
+
+
+def _ogg_checksum(page: bytes) -> bytes:
+    """Ogg's CRC is zlib's with every bit order reversed, and with no inversion."""
+    reflected = zlib.crc32(page.translate(_REVERSED_BITS), 0xFFFFFFFF) ^ 0xFFFFFFFF
+    return reflected.to_bytes(4, "big").translate(_REVERSED_BITS)
 
 
 class Window(io.RawIOBase):

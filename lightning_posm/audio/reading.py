@@ -6,13 +6,16 @@ import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
+from natsort import natsorted, ns
 from torch import Tensor
 
 from lightning_posm.audio import wave
 from lightning_posm.audio.blocks import BLOCK, reblock, retimed, side_by_side
-from lightning_posm.audio.decoders import Libsndfile, PyAV
+from lightning_posm.audio.decoders import Libsndfile, PyAV, UnfinishedWav
+from lightning_posm.audio.metadata import Metadata
 from lightning_posm.errors import InputError, require
 
 SUFFIXES = (
@@ -33,6 +36,7 @@ class AudioFile:
     n_channels: int
     n_samples: int  # as the header has it: exact for PCM, an estimate or 0 for other formats
     time_reference: int | None  # of a Broadcast WAV: its first sample, counted from midnight
+    metadata: Metadata
     track_names: list[str]  # the recorder's name for each channel, or ""
     notices: list[str]
 
@@ -44,20 +48,32 @@ class AudioFile:
         require(stored.stat().st_size, f"{path}: the file is empty. Copy it from the recorder again.")
         with stored.open("rb") as file:
             layout = wave.read_layout(file)
-        decoder: Libsndfile | PyAV | None = None
-        if not (layout and layout.size_is_wrong):
-            with suppress(InputError):
-                decoder = Libsndfile(stored, self.path)
+        self._stored, self._version = stored, _version_of(stored)
+        decoder: Libsndfile | UnfinishedWav | PyAV | None = None
+        with suppress(InputError):
+            decoder = (
+                UnfinishedWav(stored, layout) if layout and layout.size_is_wrong else Libsndfile(stored, self.path)
+            )
         self._decoder = decoder = decoder or PyAV(stored, self.path, stream, layout)
         self.sample_rate, self.n_channels, self.n_samples = decoder.sample_rate, decoder.n_channels, decoder.n_samples
-        self.time_reference = layout.time_reference if layout else None
-        self.track_names = [layout.track_names.get(channel, "") if layout else "" for channel in range(self.n_channels)]
-        n_breaks = decoder.n_breaks if isinstance(decoder, PyAV) else 0
-        self.notices = [f"Left out {n_breaks} damaged stretch(es) of {self.path.name}."] if n_breaks else []
+        self.metadata = layout.metadata if layout else Metadata()
+        self.time_reference, named = self.metadata.time_reference, self.metadata.track_names()
+        self.track_names = [named.get(channel, "") for channel in range(self.n_channels)]
+        self.notices = []
+        if isinstance(decoder, PyAV) and decoder.n_breaks:
+            self.notices.append(f"Left out {decoder.n_breaks} damaged stretch(es) of {self.path.name}.")
+        if isinstance(decoder, PyAV) and decoder.n_bad_pages:
+            self.notices.append(
+                f"{self.path.name} is damaged in {decoder.n_bad_pages} place(s), and lacks its sound there."
+            )
 
     def blocks(self) -> Iterator[Tensor]:
         """The audio from its start, in blocks of `BLOCK` samples and a shorter last one."""
-        yield from reblock(self._decoder.blocks(), BLOCK)
+        self._check_unchanged()
+        for block in reblock(self._decoder.blocks(), BLOCK):
+            self._check_unchanged()
+            yield block
+        self._check_unchanged()
 
     def read(self) -> Tensor:
         """All of the audio, checked to be there and finite."""
@@ -66,6 +82,12 @@ class AudioFile:
         audio = torch.cat(blocks, -1)
         require(audio.isfinite().all(), f"{self.path}: some samples are NaN or infinite. Export it again.")
         return audio
+
+    def _check_unchanged(self) -> None:
+        require(
+            _version_of(self._stored) == self._version,
+            f"{self.path}: the file changed while it was being read. Wait until it is written, and try again.",
+        )
 
     def _spool(self) -> Path:
         """A copy of the pipe's content, which lasts as long as this object: a recording is read more than once."""
@@ -83,13 +105,23 @@ class MicrophoneFiles:
     """
 
     def __init__(self, paths: Sequence[str | Path]) -> None:
-        self.devices = [AudioFile(path) for path in paths]
-        first = self.devices[0]
-        self.sample_rate, self.time_reference = first.sample_rate, first.time_reference
+        self.devices: list[Any] = [AudioFile(path) for path in paths]
+        self.sample_rate = self.devices[0].sample_rate
         self.n_channels = sum(file.n_channels for file in self.devices)
-        self.n_samples = max(file.n_samples * first.sample_rate // file.sample_rate for file in self.devices)
         self.track_names = [name for file in self.devices for name in file.track_names]
         self.notices = [notice for file in self.devices for notice in file.notices]
+
+    @property
+    def n_samples(self) -> int:
+        return max(file.n_samples * self.sample_rate // file.sample_rate for file in self.devices)
+
+    @property
+    def metadata(self) -> Metadata:
+        return self.devices[0].metadata
+
+    @property
+    def time_reference(self) -> int | None:
+        return self.metadata.time_reference
 
     def blocks(self) -> Iterator[Tensor]:
         """As `AudioFile.blocks`. A file that ends early is followed by silence."""
@@ -97,7 +129,19 @@ class MicrophoneFiles:
         return side_by_side(each, [file.n_channels for file in self.devices])
 
 
+def _version_of(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
 def list_audio(folder: Path) -> list[Path]:
-    """The folder's own audio and video files, by name. Hidden files, such as macOS's `._` twins, are left out."""
+    """The folder's own audio and video files, in natural order, without hidden ones such as macOS's `._` twins."""
     visible = (path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
-    return sorted(path for path in visible if path.suffix.lower() in SUFFIXES)
+    return natsorted(
+        (path for path in visible if path.suffix.lower() in SUFFIXES),
+        key=lambda path: (path.stem, path.name),
+        alg=ns.IGNORECASE,
+    )

@@ -1,25 +1,33 @@
 """The chunks of WAV, RF64 and Broadcast WAV files, where decoders don't look or get it wrong."""
 
 import os
-import re
 import struct
 from dataclasses import dataclass
-from html import unescape
 from typing import IO
 
+from lightning_posm.audio.metadata import Metadata
+
 WRAP = 2**32  # bytes, at which a plain WAV's sizes start again from 0
-TIME_REFERENCE = slice(338, 346)  # within a bext chunk
-BEXT_SIZE = 602
+PCM, FLOATS, EXTENSIBLE = 1, 3, 0xFFFE  # format tags
+SUBFORMAT = bytes.fromhex("000000001000800000aa00389b71")  # follows the tag in an extensible format's GUID
 LARGEST_METADATA, MOST_CHUNKS = 2**20, 1000
 
 
 @dataclass(frozen=True)
 class Layout:
+    start: int  # the first sample's byte
     end: int  # the byte after the last sample
-    n_samples: int  # if the samples aren't compressed
     size_is_wrong: bool  # as when the recorder crashed, or passed 4 GB
-    time_reference: int | None  # samples since midnight
-    track_names: dict[int, str]  # by channel
+    tag: int  # such as `PCM`
+    n_channels: int
+    sample_rate: int
+    frame_bytes: int
+    metadata: Metadata
+
+    @property
+    def n_samples(self) -> int:
+        """If the samples aren't compressed."""
+        return (self.end - self.start) // (self.frame_bytes or 1)
 
 
 def read_layout(file: IO[bytes]) -> Layout | None:
@@ -38,31 +46,38 @@ def read_layout(file: IO[bytes]) -> Layout | None:
         if name == b"data" and data is None:
             declared = int.from_bytes(chunks[b"ds64"][8:16], "little") if b"ds64" in chunks else size
             size = _true_size(file, start, declared, length)
-            data = start + size, size, size > declared
+            data = start, start + size, size > declared
         elif name in (b"ds64", b"fmt ", b"bext", b"iXML"):
             chunks[name] = file.read(min(size, LARGEST_METADATA))
         file.seek(start + size + size % 2)
     if data is None:
         return None
-    frame_bytes, bext = int.from_bytes(chunks.get(b"fmt ", b"")[12:14], "little"), chunks.get(b"bext", b"")
-    stamp = int.from_bytes(bext[TIME_REFERENCE], "little") if len(bext) >= TIME_REFERENCE.stop else None
-    return Layout(data[0], data[1] // (frame_bytes or 1), data[2], stamp, _track_names(chunks.get(b"iXML", b""), bext))
+    form = chunks.get(b"fmt ", b"").ljust(26, b"\0")
+    tag, n_channels, sample_rate, _, frame_bytes, _, _, _, mask, inner_tag = struct.unpack_from("<HHIIHHHHIH", form)
+    metadata = Metadata.read(chunks.get(b"bext", b""), chunks.get(b"iXML", b""), mask if tag == EXTENSIBLE else 0)
+    return Layout(*data, inner_tag if tag == EXTENSIBLE else tag, n_channels, sample_rate, frame_bytes, metadata)
 
 
-def header(sample_rate: int, n_channels: int, bits: int, n_bytes: int, time_reference: int | None) -> bytes:
+def header(sample_rate: int, n_channels: int, bits: int, n_bytes: int, metadata: Metadata) -> bytes:
     """All that precedes `n_bytes` of samples, which are floats if they have 32 bits.
 
     Its length doesn't depend on `n_bytes`: a chunk of padding gives its place to RF64's sizes where they are needed.
     """
-    frame_bytes, tag = n_channels * bits // 8, 3 if bits == 32 else 1
-    form = struct.pack("<HHIIHH", tag, n_channels, sample_rate, sample_rate * frame_bytes, frame_bytes, bits)
-    chunks = _chunk(b"fmt ", form + bytes(2 * (tag == 3)))
-    if tag == 3:
+    frame_bytes, tag = n_channels * bits // 8, FLOATS if bits == 32 else PCM
+    form = struct.pack("<HIIHH", n_channels, sample_rate, sample_rate * frame_bytes, frame_bytes, bits)
+    if metadata.channel_mask:
+        form = (
+            struct.pack("<H", EXTENSIBLE)
+            + form
+            + struct.pack("<HHIH", 22, bits, metadata.channel_mask, tag)
+            + SUBFORMAT
+        )
+    else:
+        form = struct.pack("<H", tag) + form + bytes(2 * (tag == FLOATS))
+    chunks = _chunk(b"fmt ", form)
+    if tag == FLOATS:
         chunks += _chunk(b"fact", struct.pack("<I", min(n_bytes // frame_bytes, WRAP - 1)))
-    if time_reference is not None:
-        bext = bytearray(BEXT_SIZE)
-        bext[TIME_REFERENCE] = time_reference.to_bytes(8, "little")
-        chunks += _chunk(b"bext", bytes(bext))
+    chunks += b"".join(_chunk(name, content) for name, content in metadata.chunks().items())
     total = 4 + 36 + len(chunks) + 8 + n_bytes + n_bytes % 2
     if total < WRAP - 1:
         start, size = b"RIFF" + struct.pack("<I", total) + b"WAVE" + _chunk(b"JUNK", bytes(28)), n_bytes
@@ -73,7 +88,7 @@ def header(sample_rate: int, n_channels: int, bits: int, n_bytes: int, time_refe
 
 
 def _chunk(name: bytes, content: bytes) -> bytes:
-    return name + struct.pack("<I", len(content)) + content
+    return name + struct.pack("<I", len(content)) + content + bytes(len(content) % 2)
 
 
 def _true_size(file: IO[bytes], start: int, declared: int, length: int) -> int:
@@ -94,18 +109,3 @@ def _ends_or_has_chunk(file: IO[bytes], offset: int, length: int) -> bool:
     is_last = remaining - size < 2**16
     file.seek(offset + 8 + size + size % 2)
     return remaining < 0 or is_tag or (named and (is_last or all(32 <= byte < 127 for byte in file.read(4))))
-
-
-def _track_names(ixml: bytes, bext: bytes) -> dict[int, str]:
-    """From iXML's track list, or else from the lines such as sTRK1=Vocals that recorders put in bext's description."""
-
-    def field(tag: str, track: str) -> str:
-        found = re.search(rf"<{tag}>([^<]*)<", track.replace("<![CDATA[", "").replace("]]>", ""))
-        return unescape(found[1]).strip() if found else ""
-
-    names = {}
-    for number, track in enumerate(ixml.decode(errors="replace").split("<TRACK>")[1:], 1):
-        index = field("INTERLEAVE_INDEX", track)
-        names[(int(index) if index.isdecimal() and len(index) < 5 else number) - 1] = field("NAME", track)
-    lines = re.findall(r"[a-z]TRK\d+=([^\r\n\0]*)", bext[:256].decode(errors="replace"))
-    return {channel: name.strip() for channel, name in (names or dict(enumerate(lines))).items() if name.strip()}

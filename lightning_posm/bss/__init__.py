@@ -1,21 +1,30 @@
 """The maths of PoSM-IDLMA, in torch alone. docs/method.md maps each equation to its function."""
 
-from lightning_posm.bss.evidence import Evidence
+from lightning_posm.aliases import moved_from
 from lightning_posm.bss.iteration import Iteration
-from lightning_posm.bss.joint import Instrument, JointNetwork
+from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.settings import Settings
-from lightning_posm.bss.source_model import ContextNetwork, Estimate
+from lightning_posm.bss.sources import SourceModel
+from lightning_posm.bss.sources.features import Features
+from lightning_posm.bss.sources.joint import ContextNetwork, Instrument, JointNetwork
+from lightning_posm.bss.sources.post_filter import Estimate
+from lightning_posm.bss.spatial import SpatialModel
 from lightning_posm.bss.stft import STFT
 
 __all__ = [
     "STFT",
     "ContextNetwork",
     "Estimate",
-    "Evidence",
+    "Features",
     "Instrument",
     "Iteration",
     "JointNetwork",
+    "Mixture",
     "PoSMIDLMA",
     "Settings",
+    "SourceModel",
+    "SpatialModel",
 ]
+
+__getattr__ = moved_from(__name__)

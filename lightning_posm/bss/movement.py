@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_posm.bss import hermitian
-from lightning_posm.bss.evidence import power
+from lightning_posm.bss.levels import power
 from lightning_posm.bss.precision import matmul
 
 LOAD = 1e-3  # of a bin's power, in its whitening
@@ -88,7 +88,7 @@ def _counted(by_source: Iterable[tuple[Tensor, Tensor]]) -> Votes:
 
 def votes_of_a_pair(x: Tensor, stems: Tensor) -> Votes:
     """From two microphones (2, bins, frames) and the stems (sources, bins, frames)."""
-    first, second = _whitened(x)
+    first, second = whitened_pair(x)
     cross, own, other = 2 * first * second.conj(), power(first), power(second)
     directions = torch.stack([cross.real, cross.imag, own - other]) / (own + other + TINY)
     heard = power(stems)
@@ -109,7 +109,7 @@ def votes_of_tracks(x: Tensor, y: Tensor, players: Sequence[int]) -> Votes:
     return _counted(map(of_track, range(len(x))))
 
 
-def places(x: Tensor, stems: Tensor) -> Tensor:
+def signatures(x: Tensor, stems: Tensor) -> Tensor:
     """Where each of `stems` is for two microphones x, and how loud in each bin: packed x x^H, (sources, 4, bins)."""
     heard = power(stems)
     share = heard / (heard.sum(0) + TINY)
@@ -117,7 +117,7 @@ def places(x: Tensor, stems: Tensor) -> Tensor:
 
 
 def same_order(before: Tensor, after: Tensor, kinds: Sequence[object]) -> list[int]:
-    """For each source of the `places` before, which of those after it is. Only sources of one kind can swap.
+    """For each source of the `signatures` before, which of those after it is. Only sources of one kind can swap.
 
     One that stayed is known by its direction, and one that moved by its spectrum.
     """
@@ -133,7 +133,8 @@ def same_order(before: Tensor, after: Tensor, kinds: Sequence[object]) -> list[i
     return order
 
 
-def _whitened(x: Tensor) -> tuple[Tensor, Tensor]:
+def whitened_pair(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Two microphones (2, bins, frames), made uncorrelated and of unit power in each bin."""
     first, second = x
     own = power(first).mean(-1, keepdim=True) + TINY
     left = second - first * ((second * first.conj()).mean(-1, keepdim=True) / own)

@@ -1,6 +1,6 @@
 """The short-time Fourier transform and its inverse."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,7 +11,11 @@ from torch.nn.functional import pad
 from lightning_posm.errors import require
 
 RUN_SAMPLES = 1 << 19
-_WINDOWS = {"hamming": torch.hamming_window, "hann": torch.hann_window}
+_WINDOWS: dict[str, Callable[..., Tensor]] = {
+    "hamming": torch.hamming_window,
+    "hann": torch.hann_window,
+    "sine": lambda length, **options: torch.hann_window(length, **options).sqrt(),
+}
 
 
 @dataclass(frozen=True)
@@ -26,10 +30,10 @@ class STFT:
 
     n_fft: int = 4096
     hop_length: int = 2048
-    window: Literal["hamming", "hann"] = "hamming"
+    window: Literal["hamming", "hann", "sine"] = "hamming"
 
     def __post_init__(self) -> None:
-        require(self.window in _WINDOWS, f"window must be hamming or hann, not {self.window!r}.")
+        require(self.window in _WINDOWS, f"window must be hamming, hann or sine, not {self.window!r}.")
         require(
             0 < 2 * self.hop_length <= self.n_fft and self.n_fft % self.hop_length == 0 == self.n_fft % 2,
             f"n_fft ({self.n_fft}) must be even, and 2 or more times hop_length ({self.hop_length}).",

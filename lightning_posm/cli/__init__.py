@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import shlex
 import signal
 import sys
 from importlib import import_module
@@ -21,6 +22,7 @@ def main(args: list[str]) -> int:
             _command("train").main(args)
             return 0
         options = build_parser().parse_args(args)
+        options.command_line = shlex.join(["lightning-posm", *args])
         return int(_command(options.command).main(options) or 0)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -12,12 +12,14 @@ from lightning_posm.errors import InputError, require
 
 log = logging.getLogger(__name__)
 
-_PATH_KEY = r"(^|[._])(root|roots|rirs|dir|path|dirpath|weights|partners)$"
+_PATH_KEY = r"(^|[._])(root|roots|rirs|dir|path|dirpath|weights|partners|kits|recordings|solos\..*)$"
+_OF_THE_MODEL = ("optimizer", "lr_scheduler")  # which LightningCLI has at the top, and our modules take as arguments
 
 
 def with_plain_configs(args: list[str], scratch: Path) -> list[str]:
     """`args`, with each config file checked, and replaced by a copy that the parser can read in any locale."""
     args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
+    args = [re.sub(rf"^--(?=({'|'.join(_OF_THE_MODEL)})([.=]|$))", "--model.", arg) for arg in args]
     for index in range(1, len(args)):
         if args[index - 1] in ("--config", "-c"):
             path = Path(args[index] if not args[index].startswith("~") else _expanded(args[index]))
@@ -34,7 +36,10 @@ def with_plain_configs(args: list[str], scratch: Path) -> list[str]:
                 log.warning(
                     "%s: %s is written twice, on lines %d and %d. Only the last counts.", path, key, first, last
                 )
-            if not content.isascii():
+            at_the_top = {key: settings.pop(key) for key in _OF_THE_MODEL if key in settings}
+            if at_the_top and isinstance(model := settings.setdefault("model", {}), dict):
+                model.setdefault("init_args", {}).update(at_the_top)
+            if at_the_top or not content.isascii():
                 args[index] = str(scratch / f"{index}.yaml")
                 Path(args[index]).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="ascii")
     return args
@@ -48,7 +53,7 @@ def expand_home(value: Any, key: str = "") -> Any:
         return [expand_home(item, key) for item in value]
     if hasattr(value, "items"):
         for name, item in list(value.items()):
-            value[name] = expand_home(item, str(name))
+            value[name] = expand_home(item, f"{key}.{name}" if key.endswith("solos") else str(name))
     return value
 
 

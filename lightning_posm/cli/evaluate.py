@@ -1,30 +1,94 @@
 """`lightning-posm evaluate`."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from rich.console import Console
 from rich.table import Table
 
-from lightning_posm.data.mixtures import INSTRUMENTS
-from lightning_posm.evaluation import experiment
-from lightning_posm.evaluation.methods import choose_methods
-from lightning_posm.networks import storage
+from lightning_posm import names
+from lightning_posm.cli import takes
+from lightning_posm.data import corpus
+from lightning_posm.data.mixtures import INSTRUMENTS, Mixtures
+from lightning_posm.data.recorded import load_recorded
+from lightning_posm.errors import require
+from lightning_posm.evaluation import experiment, metrics
+from lightning_posm.evaluation.estimates import Estimates
+from lightning_posm.evaluation.methods import choose_methods, for_each_model
+from lightning_posm.evaluation.results import ALL, MEASURES, Results
+from lightning_posm.weights import storage
 
 
 def main(options: Namespace) -> None:
-    model = storage.load_model(options.model or storage.BUNDLED)
-    methods = choose_methods(options.methods, options.alphas, model.info.separation)
-    groups = [storage.source_names(group) for group in options.sources or ()]
-    sources = INSTRUMENTS if {*INSTRUMENTS, storage.REST} <= set(model.networks) else list(model.networks)
-    mixtures = experiment.load_mixtures(
-        options.data, options.rirs, options.split, sources, groups, model.info.sample_rate, options.mics
-    )
-    summary = experiment.run(mixtures, model, methods, options.out, options.overwrite, options.seeds).summary()
+    device = takes.device(options.device)
+    if options.museval:
+        metrics.import_museval()
+    groups = [names.clean(group) for group in options.sources or ()]
+    wanted = [name for group in groups for name in group] or _corpus_sources(options)
+    models = _models(options.model, wanted)
+    runs = for_each_model(lambda model: choose_methods(options.methods, options.alphas, model.info.separation), models)
+    first = next(iter(models.values()))
+    for name, folder in options.estimates:
+        require(
+            all(name != method.label for method, _ in runs), f"--estimates {name}: that name is taken. Give another."
+        )
+        runs.append((Estimates(name, {}, folder=folder), first))
 
-    means = {(cell["label"], cell["pair"]): cell["sdri"] for cell in summary}
-    labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*means, strict=True))
-    table = Table("method", *pairs, title="Mean SDR improvement (dB)")
-    for label in labels:
-        table.add_row(label, *("-" if (mean := means.get((label, pair))) is None else f"{mean:.2f}" for pair in pairs))
-    Console(markup=False).print(table)
+    mixtures = _mixtures(options, groups, first)
+    description = {
+        "Model": ", ".join(map(str, options.model)) or "the bundled one",
+        "Corpus": f"{options.data}, {options.split} split",
+        "Rooms": "as recorded" if options.images else str(options.rirs or "simulated"),
+        "Sample rate": f"{', '.join(map(str, mixtures.sample_rates()))} Hz",
+        "Command": options.command_line,
+    }
+    results = experiment.compare(
+        mixtures, runs, options.out, options.overwrite, options.seeds, device, options.museval, description
+    )
+    _print_summary(results)
     print(f"Report: {options.out / 'report.html'}")
+
+
+def _corpus_sources(options: Namespace) -> list[str]:
+    tracks = corpus.list_tracks(options.data, hold_out=False, unsplit=options.split)
+    return sorted({names.kind(name) for track in tracks if track.split == options.split for name in track.stems})
+
+
+def _models(paths: list[Path], sources: list[str]) -> dict[str, storage.Model]:
+    """By a short name of their own: as much of the end of their paths as tells them apart."""
+    if not paths:
+        return {"bundled": storage.load_model(storage.resolve(None, sources))}
+    paths = list(dict.fromkeys(paths))
+    for length in range(1, max(len(path.parts) for path in paths) + 1):
+        labels = [Path(*path.parts[-length:]).as_posix() for path in paths]
+        if len(set(labels)) == len(paths):
+            break
+    return {
+        label: storage.load_model(storage.resolve(path, sources)) for label, path in zip(labels, paths, strict=True)
+    }
+
+
+def _mixtures(options: Namespace, groups: list[list[str]], model: storage.Model) -> Mixtures:
+    if options.images:
+        require(not options.rirs, "--images takes the recordings as they are. Leave out --rirs.")
+        return load_recorded(options.data, options.split, groups, options.mics)
+    sources = INSTRUMENTS if {*INSTRUMENTS, names.REST} <= set(model.networks) else list(model.networks)
+    rate = options.sample_rate or model.info.sample_rate
+    return experiment.load_mixtures(options.data, options.rirs, options.split, sources, groups, rate, options.mics)
+
+
+def _print_summary(results: Results) -> None:
+    def shown(value: float | None) -> str:
+        return "-" if value is None else f"{value:.2f}"
+
+    cells = {(cell["label"], cell["pair"]): cell for cell in results.summary()}
+    labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
+    by_pair, by_measure = Table(title="Mean SDR improvement (dB)"), Table(title="Means over all mixtures (dB)")
+    measures = [name for name in MEASURES if any(cells[label, ALL].get(name) is not None for label in labels)]
+    for table, columns in ((by_pair, pairs), (by_measure, [MEASURES[name] for name in measures])):
+        for column in ("method", *columns):
+            table.add_column(column, overflow="fold")
+    for label in labels:
+        by_pair.add_row(label, *(shown(cells.get((label, pair), {}).get("sdri")) for pair in pairs))
+        by_measure.add_row(label, *(shown(cells[label, ALL].get(name)) for name in measures))
+    Console(markup=False).print(by_pair, by_measure)

@@ -2,11 +2,13 @@
 
 from argparse import Namespace
 
-from lightning_posm.networks import storage
+from lightning_posm.errors import require
+from lightning_posm.weights import storage
 
 
 def main(options: Namespace) -> None:
     source = options.checkpoint
+    require(source.exists(), f"{source}: no such checkpoint. A run keeps its own in <default_root_dir>/checkpoints.")
     inputs = list(source.iterdir()) if source.is_dir() else [source]
     for path in storage.save_model(storage.load_model(source), options.out, options.overwrite, inputs):
         print(path)

@@ -1,20 +1,28 @@
-"""What `separate` and `debleed` share: finding a take's files, naming what is made of them, and writing it."""
+"""What `separate` and `debleed` share: finding a take's files, and writing what is made of them."""
 
 import logging
 import os
-import re
-import unicodedata
-from collections.abc import Iterable, Sequence
-from itertools import count
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
 
 from lightning_posm import audio
-from lightning_posm.audio.writing import Format
+from lightning_posm.aliases import moved_from
+from lightning_posm.audio.writing import Output, write_files
 from lightning_posm.errors import InputError, require
 from lightning_posm.files import Destination
+from lightning_posm.recording import Survey
+
+if TYPE_CHECKING:
+    from lightning_posm.audition import Audition
+
+__getattr__ = moved_from(__name__)
+
+REPORT = "report.html"
 
 log = logging.getLogger(__name__)
 
@@ -31,12 +39,46 @@ def read(paths: Sequence[Path]) -> audio.MicrophoneFiles:
     return audio.MicrophoneFiles(paths)
 
 
+def check(out: Destination, outputs: Sequence[Output], with_report: bool) -> None:
+    """Refuse before the work what could not be written after it."""
+    for output in outputs:
+        output.check()
+    out.check([*(output.file_name for output in outputs), *([REPORT] if with_report else [])])
+
+
 def write(
-    out: Destination, names: Sequence[str], blocks: Iterable[Tensor], recording: audio.MicrophoneFiles, kind: Format
+    out: Destination, outputs: Sequence[Output], blocks: Iterable[Any], add_report: Callable[[Path], None] | None
 ) -> None:
-    for notice in audio.write_stems(out, names, blocks, recording.sample_rate, kind, recording.time_reference):
+    for notice in write_files(out, outputs, blocks, add_report):
         log.warning("%s", notice)
-    print(f"{out.folder}: {', '.join(names)}")
+    print(f"{out.folder}: {', '.join(output.name for output in outputs)}")
+    if add_report:
+        print(f"Report: {out.folder / REPORT}")
+
+
+def audition(
+    options: Namespace, names: Sequence[str], survey: Survey, are_stems: bool, title: str | None = None
+) -> "Audition | None":
+    """What collects the report's content, if one is asked for."""
+    if not options.report:
+        return None
+    from lightning_posm.audition import Audition
+
+    title = title or Path(os.path.realpath(options.files[0].parent if options.files[1:] else options.files[0])).name
+    return Audition(title, names, are_stems, survey.n_samples, survey.recording.sample_rate, options.start)
+
+
+@contextmanager
+def collected_notices() -> Iterator[list[str]]:
+    """Yield a list that the notices are added to, as they are given."""
+    notices: list[str] = []
+    handler = logging.Handler(logging.WARNING)
+    handler.emit = lambda record: notices.append(record.getMessage())  # type: ignore[method-assign]
+    logging.getLogger("lightning_posm").addHandler(handler)
+    try:
+        yield notices
+    finally:
+        logging.getLogger("lightning_posm").removeHandler(handler)
 
 
 def device(name: str) -> torch.device:
@@ -44,27 +86,3 @@ def device(name: str) -> torch.device:
         return torch.zeros(1, dtype=torch.complex128, device=name).device
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(f"--device {name} can't be used ({str(error).splitlines()[0]}). Try cpu.") from error
-
-
-def name_of(path: Path) -> str:
-    return path.stem if path.stem.strip(".") else path.name  # "...wav" must not lead to the parent folder
-
-
-def as_file_name(text: str) -> str:
-    """Text from inside a file, with nothing that leads to another folder. It may be empty."""
-    return re.sub(r"[^\w .()+&-]", "_", text)[:60].strip(" .")
-
-
-def distinct(names: Sequence[str]) -> list[str]:
-    """The names, numbered where an earlier one is the same in any letter case."""
-    chosen: dict[str, str] = {}
-    reserved = set(map(_folded, names))
-    for name in names:
-        if _folded(name) in chosen:
-            name = next(f"{name}-{n}" for n in count(2) if _folded(f"{name}-{n}") not in {*chosen, *reserved})
-        chosen[_folded(name)] = name
-    return list(chosen.values())
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold()

@@ -16,11 +16,10 @@ from lightning_posm.bss.memory import keep_freed_memory
 from lightning_posm.cli.configs import expand_home, with_plain_configs
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.errors import InputError
-from lightning_posm.networks import storage
 from lightning_posm.training import checkpointing, hardware, run_folder
-from lightning_posm.training.callbacks import EndOnSigterm, PredictionWriter, Throughput
-from lightning_posm.training.dashboard import Dashboard
+from lightning_posm.training.callbacks import EndOnSigterm, Throughput
 from lightning_posm.training.source_models import SourceModels
+from lightning_posm.weights import storage
 
 _NOISE = (
     ".*does not have many workers",
@@ -65,8 +64,8 @@ def main(args: list[str]) -> None:
 
 class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        for name in ("sources", "sample_rate", "multichannel"):
-            parser.link_arguments(f"model.{name}", f"data.{name}", apply_on="instantiate")
+        for given, taken in (("sources", "sources"), ("data_rate", "sample_rate"), ("multichannel", "multichannel")):
+            parser.link_arguments(f"model.{given}", f"data.{taken}", apply_on="instantiate")
 
     def _parse_ckpt_path(self) -> None:
         """Check the checkpoint early. LightningCLI would let its settings override the command line."""
@@ -112,7 +111,7 @@ class _CLI(LightningCLI):
         text = self._parser(self.subcommand).dump(config, skip_none=False)
         resumes_elsewhere = config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing
         folder = run_folder.RunFolder(text, self.resuming or bool(resumes_elsewhere))
-        callbacks = [folder, Throughput(), EndOnSigterm(), Dashboard(), PredictionWriter()]
+        callbacks = [folder, Throughput(), EndOnSigterm()]
         if given.enable_checkpointing is not False:
             callbacks += checkpointing.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(

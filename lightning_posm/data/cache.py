@@ -13,7 +13,7 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from lightning_posm import files
+from lightning_posm import audio, files
 from lightning_posm.data import corpus
 from lightning_posm.progress import track_progress
 
@@ -27,17 +27,22 @@ SILENCE_FLOOR = 1e-8  # of full-scale power: dither and codec noise
 
 @dataclass(frozen=True)
 class Stem:
-    """A cached mono stem. It holds no audio and no open file, so it costs a loader worker nothing."""
+    """A cached stem. It holds no audio and no open file, so it costs a loader worker nothing."""
 
     path: Path
     n_samples: int
     digest: str  # of the original file
     sounding: np.ndarray  # the first sample of each block that isn't silent
     samples_digest: str = ""  # stays the same when the file is only written again
+    sample_rate: int = 8000
+    n_channels: int | None = None  # of a stem that keeps its channels
+    is_mixed_down: bool = False  # whether the original has channels that this stem lacks
 
     def read(self, start: int, length: int) -> Tensor:
-        """`length` samples from `start`, going round to the beginning if the stem ends."""
+        """`length` samples from `start`, as (samples) or (channels, samples). A mono stem that ends starts again."""
         samples = np.memmap(self.path, np.float32, "r")  # mapped for this read only, so pages don't pile up
+        if self.n_channels:
+            return torch.from_numpy(np.array(samples.reshape(self.n_channels, -1)[:, start : start + length]))
         if start + length <= self.n_samples:
             return torch.from_numpy(np.array(samples[start : start + length]))
         return torch.from_numpy(np.resize(np.roll(np.asarray(samples), -start), length))
@@ -61,18 +66,33 @@ def lock(folder: Path) -> FileLock:
     return FileLock(folder / "lock")
 
 
-def cache_tracks(tracks: Sequence[corpus.Track], sample_rate: int, folder: Path) -> list[CachedTrack]:
+def cache_tracks(
+    tracks: Sequence[corpus.Track], sample_rate: int, folder: Path, mono: bool = True
+) -> list[CachedTrack]:
     """Bring the cache up to date with `tracks`."""
     with lock(folder):
         return [
-            CachedTrack(t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder) for name in t.stems})
+            CachedTrack(
+                t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder, mono) for name in t.stems}
+            )
             for t in track_progress(tracks, "Reading the corpus")
         ]
 
 
-def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path) -> Stem:
+def say_if_mixed_down(tracks: Sequence[CachedTrack], option: str) -> None:
+    if any(stem.is_mixed_down for track in tracks for stem in track.stems.values()):
+        log.warning(
+            "Multichannel stems are mixed down to mono, and placed in rooms. If they are sources as microphones heard "
+            "them, give %s to use them as they are.",
+            option,
+        )
+
+
+def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono: bool) -> Stem:
     original = track.stems[source]
-    key = hashlib.sha256(os.fsencode(f"{original.resolve()}|{source}|{sample_rate}")).hexdigest()[:32]
+    key = hashlib.sha256(
+        os.fsencode(f"{original.resolve()}|{source}|{sample_rate}" + ("" if mono else "|images"))
+    ).hexdigest()[:32]
     path = folder / f"stems-v{FORMAT_VERSION}" / f"{key}.f32"
     index = path.with_suffix(".json")
     parts = corpus.files_of(original)
@@ -80,25 +100,34 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path) -> S
     try:
         entry = json.loads(index.read_bytes())
         fault = "has changed" if entry["stamp"] != stamp else None
-        if not fault and path.stat().st_size != 4 * entry["n_samples"]:
+        if not fault and path.stat().st_size != 4 * entry["n_samples"] * (1 if mono else entry["n_channels"]):
             fault = "is only partly in the cache"
     except (OSError, ValueError, KeyError, TypeError):
         fault = "is only partly in the cache" if path.exists() or index.exists() else "is new"
     if fault:
         log.log(logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault)
-        samples = corpus.decode(track, source, sample_rate)
-        entry = {"stamp": stamp, "n_samples": len(samples), "digest": "".join(map(_digest, parts))}
-        entry["sounding"] = _sounding_blocks(samples, sample_rate // BLOCKS_PER_SECOND)
+        samples = corpus.decode(track, source, sample_rate, mono)
+        entry = {"stamp": stamp, "n_samples": samples.shape[-1], "digest": "".join(map(file_digest, parts))}
+        entry["sounding"] = _sounding_blocks(samples if mono else samples[0], sample_rate // BLOCKS_PER_SECOND)
         with files.staged_file(path) as partial:
-            samples.numpy().tofile(partial)
-    if "samples_digest" not in entry:
-        entry["samples_digest"] = _digest(path)
+            samples.contiguous().numpy().tofile(partial)
+    if not {"samples_digest", "n_channels"} <= set(entry):
+        entry["samples_digest"] = file_digest(path)
+        entry["n_channels"] = max(audio.AudioFile(part).n_channels for part in parts)
         files.write_text(index, json.dumps(entry))
-    sounding = np.array(entry["sounding"], np.int32)
-    return Stem(path, entry["n_samples"], entry["digest"], sounding, entry["samples_digest"])
+    return Stem(
+        path,
+        entry["n_samples"],
+        entry["digest"],
+        np.array(entry["sounding"], np.int32),
+        entry["samples_digest"],
+        sample_rate,
+        n_channels=None if mono else entry["n_channels"],
+        is_mixed_down=mono and entry["n_channels"] > 1,
+    )
 
 
-def _digest(path: Path) -> str:
+def file_digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 

@@ -1,6 +1,5 @@
 """Recognising a corpus, and listing its tracks and splits."""
 
-import csv
 import logging
 from collections import defaultdict
 from collections.abc import Collection
@@ -12,9 +11,9 @@ import yaml
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from lightning_posm import audio
+from lightning_posm import audio, names
+from lightning_posm.data.origins import read_origins
 from lightning_posm.errors import require
-from lightning_posm.networks import names
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +24,7 @@ STEM_STREAMS = ("mixture", "drums", "bass", "other", "vocals")  # in the order o
 SUMS = dict.fromkeys(("mixture", "mix", "linear_mixture"), ()) | dict.fromkeys(
     ("accompaniment", "instrumental", "no_vocals"), ("vocals",)
 )
-_SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
+SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
 
 
 @dataclass(frozen=True)
@@ -36,12 +35,15 @@ class Track:
     stems: dict[str, Path]  # a file, or a folder of files that sound together
 
 
-def list_tracks(root: Path, named: Collection[str] = (), hold_out: bool = True) -> list[Track]:
+def list_tracks(
+    root: Path, named: Collection[str] = (), hold_out: bool = True, unsplit: str | None = None
+) -> list[Track]:
     """The tracks of MUSDB18, MUSDB18-HQ, DSD100, or folders of stems.
 
     Args:
         named: Sources that the user asked for. They count as instruments, even if they are in `SUMS`.
         hold_out: Make a validation split where there is none.
+        unsplit: The split of tracks that lie straight in `root`. By default, such a corpus is refused.
     """
     require(root.is_dir(), f"{root}: no such corpus folder. Check the path.")
     sources = _subfolder(root, ["sources"])
@@ -50,12 +52,13 @@ def list_tracks(root: Path, named: Collection[str] = (), hold_out: bool = True) 
     elif _holds_instruments(root, named):
         tracks = _tracks_in(root, "train", named)
     else:
-        tracks = [t for split in SPLITS for t in _tracks_in(_subfolder(root, _SPLIT_FOLDERS[split]), split, named)]
+        tracks = [t for split in SPLITS for t in _tracks_in(_subfolder(root, SPLIT_FOLDERS[split]), split, named)]
+        tracks = tracks or (_tracks_in(root, unsplit, named) if unsplit else [])
     require(
         tracks,
         f"{root} holds no tracks. Expected MUSDB18, MUSDB18-HQ, DSD100, or folders like train/<track>/vocals.wav.",
     )
-    origins = _origins(root / "tracks.csv")
+    origins = read_origins(root / "tracks.csv", [track.name for track in tracks])
     tracks = [replace(track, origin=origins.get(track.name) or track.origin) for track in tracks]
     return _with_validation(tracks) if hold_out else tracks
 
@@ -71,8 +74,8 @@ def files_of(stem: Path) -> list[Path]:
     return audio.list_audio(stem) if stem.is_dir() else [stem]
 
 
-def decode(track: Track, source: str, sample_rate: int) -> Tensor:
-    """One stem, mono, at `sample_rate`."""
+def decode(track: Track, source: str, sample_rate: int, mono: bool = True) -> Tensor:
+    """One stem at `sample_rate`: (samples), or unless it is to be `mono`, (channels, samples)."""
     parts = []
     for path in files_of(track.stems[source]):
         is_stem_mp4 = path.name.endswith(STEM_MP4)
@@ -82,8 +85,8 @@ def decode(track: Track, source: str, sample_rate: int) -> Tensor:
             not is_stem_mp4 or samples.shape[-1] > file.n_samples - file.sample_rate // 4,
             f"{path} is cut short: {source} ends at {samples.shape[-1] / file.sample_rate:.1f} s. Copy it again.",
         )
-        parts.append(audio.resample(samples.mean(0), file.sample_rate, sample_rate))
-    return pad_sequence(parts).sum(1)
+        parts.append(audio.resample(samples.mean(0) if mono else samples, file.sample_rate, sample_rate).t())
+    return pad_sequence(parts).sum(1).t()
 
 
 def _subfolders(folder: Path) -> list[Path]:
@@ -162,10 +165,3 @@ def _with_validation(tracks: list[Track]) -> list[Track]:
         chosen = train[::-10]
         log.warning("The corpus has no valid folder: holding out %d training tracks instead.", len(chosen))
     return [replace(track, split="valid") if track in chosen else track for track in tracks]
-
-
-def _origins(table: Path) -> dict[str, str]:
-    if not table.is_file():
-        return {}
-    with table.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-        return {row.get("track", ""): row.get("origin", "") for row in csv.DictReader(file)}

@@ -1,33 +1,35 @@
 """The LightningDataModule: a corpus and rooms in, training batches and fixed mixtures out."""
 
 import os
-from collections.abc import Iterator
 from fnmatch import fnmatchcase
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader
 
-from lightning_posm.data import cache, corpus, rooms, simulation
+from lightning_posm import audio
+from lightning_posm.audio import naming
+from lightning_posm.data import cache, corpus, loaders, rooms, simulation
 from lightning_posm.data.kits import load_kits
 from lightning_posm.data.mixtures import (
     EXCERPT_SECONDS,
     INSTRUMENTS,
     FixedMixtures,
-    KnownMixture,
+    Mixtures,
     check_sources,
     default_groups,
     scoring_rooms,
 )
+from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, cache_images
 from lightning_posm.data.sampling import Augmentation, StemSampler
 from lightning_posm.data.scenes import PLAIN, SceneBatches, Scenes, check_scenes
+from lightning_posm.data.solos import list_solos
 from lightning_posm.data.synthetic import synthetic_corpus
 from lightning_posm.data.training_batches import SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import require
-from lightning_posm.networks.names import REST
+from lightning_posm.names import REST, clean
 
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
@@ -60,6 +62,11 @@ class StemDataModule(LightningDataModule):
         extra_roots: More corpora, of which only the training tracks are used.
         training_rirs: The measured rooms for training, if they aren't those of `rirs`.
         kits: Folders of drum kits' single hits, for `scenes.kits` and `scenes.split_kits`.
+        fresh_every: Only one in so many batches has scenes. This is for stages that learn from each for several steps.
+        images: Each file of the corpus is a source as all microphones heard it. No room is added.
+        solos: For instruments that `root` lacks, a folder of solo recordings each. Every scene has one of them.
+        recordings: For `predict`, a folder of your own recordings to separate. If `groups` is one group, that is what
+            plays in them.
     """
 
     def __init__(
@@ -87,9 +94,22 @@ class StemDataModule(LightningDataModule):
         extra_roots: list[Path] | None = None,
         training_rirs: Path | None = None,
         kits: list[Path] | None = None,
+        fresh_every: int = 1,
+        images: bool = False,
+        solos: dict[str, Path] | None = None,
+        recordings: Path | None = None,
     ) -> None:
+        settings = {name: value for name, value in locals().items() if name not in ("self", "__class__")}
         super().__init__()
-        require(min(batch_size, batches_per_epoch) > 0, "batch_size and batches_per_epoch must be 1 or more.")
+        self.settings = settings  # for dashboards
+        require(not (images and (scenes or solos)), "images are used as they are. Leave out scenes and solos.")
+        self.images, self.recordings = images, recordings and Path(recordings).expanduser()
+        self.solos = {clean([name])[0]: Path(path).expanduser() for name, path in (solos or {}).items()}
+        require(
+            min(batch_size, batches_per_epoch, fresh_every) > 0,
+            "batch_size, batches_per_epoch and fresh_every must be 1 or more.",
+        )
+        self.fresh_every = fresh_every
         require(min(segment_seconds, excerpt_seconds) >= 1, "segment_seconds and excerpt_seconds must be 1 or more.")
         require(0 <= measured_share <= 1, f"measured_share must be from 0 to 1, not {measured_share}.")
         require(min(num_workers, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
@@ -112,42 +132,70 @@ class StemDataModule(LightningDataModule):
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.batches_done = 0
         self.training_tracks: list[cache.CachedTrack] = []
-        self.mixtures: dict[str, FixedMixtures] = {}
+        self.mixtures: dict[str, Mixtures] = {}
 
     def setup(self, stage: str) -> None:
         """Check the corpus and the rooms, then fill the cache. Every rank does so, one at a time."""
-        root = self.root or synthetic_corpus(self.cache_dir)
-        tracks = self._list_tracks(root, _SPLITS_OF_STAGE[stage])
-        size = max(4, self.mics or 0, *map(len, self.groups + self.extra_groups))
-        places = scoring_rooms(self.rirs, self.sample_rate, size, self.cache_dir)
+        if stage == "predict" and self.recordings:
+            return
+        require(self.root or not self.images, "data.images needs a corpus of recordings. Give it as data.root.")
+        splits = _SPLITS_OF_STAGE[stage]
+        tracks = self._list_tracks(self.root or synthetic_corpus(self.cache_dir), splits)
+        if self.images:
+            cached = cache_images(tracks, self.sample_rate, self.cache_dir)
+            scored = [track for track in cached if track.split == splits[-1]]
+            self.mixtures[splits[-1]] = RecordedMixtures(scored, self.groups, self.excerpt_seconds, self.mics)
+        else:
+            cached = self._setup_rooms_and_stems(tracks, splits)
+        if stage == "fit":
+            self.training_tracks = [track for track in cached if track.split == "train"]
+            self.batches = self._training_batches()
+
+    def _setup_rooms_and_stems(self, tracks: list[corpus.Track], splits: tuple[str, ...]) -> list[cache.CachedTrack]:
+        places = scoring_rooms(self.rirs, self.sample_rate, self._room_size(), self.cache_dir)
         self.measured = places if self.rirs else []
-        if self.training_rirs and stage == "fit":
+        if self.training_rirs and "train" in splits:
             self.measured = rooms.load_rooms(self.training_rirs, self.sample_rate)
         for room in [] if self.scenes else self.measured:
             for group in self.groups + self.extra_groups:
                 room.check(len(group), len(group))
-
         cached = cache.cache_tracks(tracks, self.sample_rate, self.cache_dir)
-        split = _SPLITS_OF_STAGE[stage][-1]
-        scored = [track for track in cached if track.split == split]
-        self.mixtures[split] = FixedMixtures(
+        if self._rank()[0] == 0:
+            cache.say_if_mixed_down(cached, "--data.images true")
+        scored = [track for track in cached if track.split == splits[-1]]
+        self.mixtures[splits[-1]] = FixedMixtures(
             scored, self.groups, places, self.sample_rate, self.excerpt_seconds, self.mics
         )
-        if stage == "fit":
-            self.training_tracks = [track for track in cached if track.split == "train"]
-            self.batches = self._training_batches(size)
+        return cached
+
+    def _room_size(self) -> int:
+        return max(4, self.mics or 0, *map(len, self.groups + self.extra_groups))
 
     def train_dataloader(self) -> DataLoader[Any]:
-        return self._loader(self.batches, _NextBatches(self))
+        """With `overfit_batches`, every epoch has the same batches."""
+        self.batches.batch_size = self.batch_size  # which Lightning's tuner changes
+        overfits = self.trainer is not None and self.trainer.overfit_batches > 0
+        return loaders.numbered_batches(
+            self.batches, lambda: 0 if overfits else self.batches_done, self.batches_per_epoch, self.num_workers
+        )
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._shared_out("valid")
+        return self._shared_out(self.mixtures["valid"])
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._shared_out("test")
+        return self._shared_out(self.mixtures["test"])
 
     def predict_dataloader(self) -> DataLoader[Any]:
-        return self._shared_out("test")
+        if not self.recordings:
+            return self._shared_out(self.mixtures["test"])
+        require(self.recordings.is_dir(), f"{self.recordings}: no such folder of recordings. Check the path.")
+        paths = audio.list_audio(self.recordings)
+        require(paths, f"{self.recordings} holds no audio files. Check the path.")
+        folders = naming.distinct([naming.name_of(path) for path in paths])
+        sources = self.groups[0] if len(self.groups) == 1 else []
+        return self._shared_out(
+            [{"path": str(path), "name": name, "sources": sources} for path, name in zip(paths, folders, strict=True)]
+        )
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if self.trainer and self.trainer.training:
@@ -177,7 +225,8 @@ class StemDataModule(LightningDataModule):
 
     def _list_tracks(self, root: Path, splits: tuple[str, ...]) -> list[corpus.Track]:
         named = [*self.sources, *(name for group in self.groups + self.extra_groups for name in group)]
-        tracks = corpus.list_tracks(root, named)
+        tracks = corpus.list_tracks(root, named, unsplit=splits[0] if self.images else None)
+        tracks += [track for name, folder in self.solos.items() for track in list_solos(name, folder)]
         for extra in self.extra_roots if "train" in splits else []:
             tracks += [track for track in corpus.list_tracks(extra, named, hold_out=False) if track.split == "train"]
         tracks = [
@@ -190,7 +239,9 @@ class StemDataModule(LightningDataModule):
         instruments = [name for name in self.sources if name != REST]
         if "train" in splits:
             check_sources(instruments, [track for track in tracks if track.split == "train"], root, "train")
-        available = check_sources([] if self.groups else instruments, scored, root, splits[-1])
+        available = check_sources([] if self.groups or self.images else instruments, scored, root, splits[-1])
+        if self.images:
+            return tracks
         self.groups = self.groups or default_groups(instruments, available)
         require(self.groups, f"{root} has nothing to mix {self.sources[0]} with. Add another instrument's stems.")
         check_sources(chain(*self.groups), scored, root, splits[-1])
@@ -200,32 +251,50 @@ class StemDataModule(LightningDataModule):
             )
         return tracks
 
-    def _training_batches(self, room_size: int) -> TrainingBatches:
+    def _training_batches(self) -> TrainingBatches:
         sampler = StemSampler(self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation)
+        common: dict[str, Any] = {"sampler": sampler, "batch_size": self.batch_size, "sources": self.sources}
+        common |= {"seed": self.seed, "rank": self._rank()[0], "fresh_every": self.fresh_every}
+        if self.images:
+            common["sources"] = [name for name in self.sources if name != REST]
+            return RecordedBatches(
+                **common, simulated=[], measured=[], measured_share=0, multichannel=self.multichannel
+            )
+        common |= {"measured": self.measured, "measured_share": self.measured_share}
         scenes = self.scenes if self.multichannel else None
         mixed = set(chain(*self.groups, *self.extra_groups)) if self.multichannel and not scenes else set()
         instruments = [name for name in self.sources if name != REST]
         require(scenes or REST not in self.sources, f"Only data.scenes can train {REST}. Leave it out of the sources.")
         for name in sorted({*instruments, *mixed}):
             require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
-        require(len(sampler.sources) > 1, "Training needs stems of a second instrument to interfere. Add some.")
-        n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
         if scenes:
-            simulated = simulation.training_rooms(n_rooms, self.sample_rate, self.cache_dir)
-        else:
-            seeds = range(simulation.FIRST_TRAINING_SEED, simulation.FIRST_TRAINING_SEED + n_rooms)
-            simulated = simulation.simulated_rooms(seeds, self.sample_rate, room_size, self.cache_dir)
-        common = (sampler, self.batch_size, simulated, self.measured, self.measured_share, self.seed, self._rank()[0])
-        if scenes:
+            simulated = simulation.training_rooms(self.simulated_rooms, self.sample_rate, self.cache_dir)
             kits = load_kits(self.kits, self.sample_rate)
             check_scenes(scenes, [*simulated, *self.measured], kits)
-            return SceneBatches(*common, instruments, scenes, self.sample_rate, kits)
+            instruments = sampler.sources if self.solos else instruments
+            return SceneBatches(
+                **common,
+                simulated=simulated,
+                instruments=instruments,
+                scenes=scenes,
+                sample_rate=self.sample_rate,
+                kits=kits,
+                featured=list(self.solos),
+            )
+        n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
+        seeds = range(simulation.FIRST_TRAINING_SEED, simulation.FIRST_TRAINING_SEED + n_rooms)
+        common["simulated"] = simulation.simulated_rooms(seeds, self.sample_rate, self._room_size(), self.cache_dir)
         if not self.multichannel:
-            return SingleChannelBatches(*common, self.sources)
+            return SingleChannelBatches(**common)
         for name in self.sources:
             require(any(name in group for group in self.groups), f"No group has {name!r}, so it can't train. Add one.")
         return SceneBatches(
-            *common, instruments, PLAIN, self.sample_rate, groups=self.groups, extra_groups=self.extra_groups
+            **common,
+            instruments=instruments,
+            scenes=PLAIN,
+            sample_rate=self.sample_rate,
+            groups=self.groups,
+            extra_groups=self.extra_groups,
         )
 
     def _training_stems(self) -> dict[str, cache.Stem]:
@@ -246,37 +315,5 @@ class StemDataModule(LightningDataModule):
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _shared_out(self, split: str) -> DataLoader[Any]:
-        rank, n_ranks = self._rank()
-        padded = _Padded(self.mixtures[split], n_ranks)
-        return self._loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False))
-
-    def _loader(self, dataset: Dataset[Any], sampler: DistributedSampler[int]) -> DataLoader[Any]:
-        workers: dict[str, Any] = {"num_workers": self.num_workers, "persistent_workers": self.num_workers > 0}
-        return DataLoader(dataset, None, sampler=sampler, generator=torch.Generator(), **workers)
-
-
-class _NextBatches(DistributedSampler[int]):
-    """The numbers of an epoch's batches. As a `DistributedSampler`, Lightning leaves it as it is."""
-
-    def __init__(self, data: StemDataModule) -> None:
-        self.data = data
-
-    def __iter__(self) -> Iterator[int]:
-        return iter(range(self.data.batches_done, self.data.batches_done + len(self)))
-
-    def __len__(self) -> int:
-        return self.data.batches_per_epoch
-
-
-class _Padded(Dataset[KnownMixture | dict[str, Any]]):
-    """The mixtures, then empty batches until they divide among the ranks, so that none is counted twice."""
-
-    def __init__(self, mixtures: FixedMixtures, n_ranks: int) -> None:
-        self.mixtures, self.n_ranks = mixtures, n_ranks
-
-    def __len__(self) -> int:
-        return len(self.mixtures) + -len(self.mixtures) % self.n_ranks
-
-    def __getitem__(self, index: int) -> KnownMixture | dict[str, Any]:
-        return self.mixtures[index] if index < len(self.mixtures) else {}
+    def _shared_out(self, items: Any) -> DataLoader[Any]:
+        return loaders.shared_out(items, *self._rank(), self.num_workers)

@@ -14,8 +14,8 @@ from torch import Tensor
 from lightning_posm import audio
 from lightning_posm.data.effects import equalise, gain_between
 from lightning_posm.errors import require
+from lightning_posm.names import DRUMS
 
-DRUMS = ("kick", "snare", "hihat", "tom", "cymbals")  # what a kit is split into. The last is the overheads' share
 DRUM_OF_PIECE = {"kick": 0, "snare": 1, "hihat": 2, "open": 2, "tom": 3, "crash": 4, "ride": 4}
 N_CHANNELS, OVERHEADS, FAR = 8, [4, 5], [6, 7]  # the first four are on the first four of `DRUMS`
 # The ranges of each piece's level in dB, as the overheads hear its first 100 ms.

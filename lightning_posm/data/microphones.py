@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_posm.data import kits
 from lightning_posm.data.effects import equalise, gain_between, reverberation_of
 from lightning_posm.data.rooms import Room, convolve, unit_gain
+from lightning_posm.names import DRUMS
 
 BLEED_DB, OWN_ROOM_DB = (-24, 6), (-28, -8)  # in a close microphone, against its own player's direct sound
 DIRECT_INPUTS, DRY, DIFFUSE = 0.12, 0.2, 0.4  # shares of the tracks: with no bleed, no room, and no direct bleed
@@ -69,26 +70,26 @@ def close_images(
 
 
 def kit_images(drums: Tensor, room: Room, sample_rate: int, rng: np.random.Generator) -> Tensor:
-    """A beat (`kits.DRUMS`, channels, samples) on the kit's six near microphones: (`kits.DRUMS`, 6, samples).
+    """A beat (drums, channels, samples) on a microphone for each drum but the last, and two overheads.
 
     A multichannel kit keeps its real bleed, at other levels. For a mono kit the bleed is simulated.
     """
-    n_close = len(kits.DRUMS) - 1
+    n_close = len(drums) - 1
     if drums.shape[1] == kits.N_CHANNELS:
-        return _with_other_bleed(drums[:, :6], rng)
+        return _with_other_bleed(drums[:, : n_close + 2], rng)
     paths, images = _paths(room), []
     amounts = [gain_between(KIT_BLEED_DB, rng) for _ in range(n_close)]
     for drum, played in enumerate(drums):
         responses = []
-        for mic in range(6):
-            near = _path(paths, True, sample_rate, rng).roll(
-                int(rng.uniform(0.001, 0.005) * sample_rate) * (mic != drum)
-            )
+        for mic in range(n_close + 2):
+            response = _path(paths, True, sample_rate, rng)
             if mic != drum:
-                near = near + gain_between((-14, 2), rng) * _path(paths, False, sample_rate, rng)
+                response = response.roll(int(rng.uniform(0.001, 0.005) * sample_rate))
+                response = response + gain_between((-14, 2), rng) * _path(paths, False, sample_rate, rng)
             if mic != drum and mic < n_close:
-                near = amounts[mic] * gain_between((-8, 5), rng) * (near + _resonance(drums[mic, 0], len(near), rng))
-            responses.append(near)
+                response = response + _resonance(drums[mic, 0], len(response), rng)
+                response = response * amounts[mic] * gain_between((-8, 5), rng)
+            responses.append(response)
         images.append(_mix_down(played, [responses], rng))
     return torch.stack(images)
 
@@ -96,7 +97,7 @@ def kit_images(drums: Tensor, room: Room, sample_rate: int, rng: np.random.Gener
 def _with_other_bleed(images: Tensor, rng: np.random.Generator) -> Tensor:
     """A real kit's images, with each close microphone's bleed brought to a random level, as on another kit."""
     images = images * torch.from_numpy(10 ** (rng.normal(0, 4, (*images.shape[:2], 1)) / 20)).float()
-    for mic in range(len(kits.DRUMS) - 1):
+    for mic in range(len(DRUMS) - 1):
         own = images[mic, mic].clone()
         if own.any() and rng.random() < 0.8:
             images[:, mic] *= gain_between(KIT_BLEED_DB, rng) * own.std() / (images[:, mic].sum(0) - own).std()

@@ -4,20 +4,23 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_posm.data.cache import CachedTrack
+from lightning_posm.aliases import moved_from
+from lightning_posm.data.cache import CachedTrack, Stem
 from lightning_posm.data.corpus import Track, overlap
 from lightning_posm.data.rooms import Room, convolve, load_rooms
 from lightning_posm.data.simulation import VALIDATION_SEEDS, simulated_rooms
 from lightning_posm.errors import require
+from lightning_posm.names import kind, numbered
 
 INSTRUMENTS = ("vocals", "bass", "drums")
 EXCERPT_START, EXCERPT_SECONDS = 30, 30.0  # the paper scores seconds 30 to 60
+RECORDED = "recorded"  # the condition of a real recording with all of its sources
 
 
 class KnownMixture(TypedDict):
@@ -27,14 +30,22 @@ class KnownMixture(TypedDict):
     condition: str
     sources: list[str]
     images: Tensor  # (sources, mics, samples): their sum is what the microphones heard
+    sample_rate: int
 
 
-Recording = KnownMixture  # its released name
+__getattr__ = moved_from(__name__)
+
+
+def folder_of(mixture: KnownMixture) -> Path:
+    """Where `predict` writes a mixture's stems, and where `evaluate` looks for another program's."""
+    if mixture["condition"] == RECORDED:
+        return Path(mixture["track"])
+    return Path(mixture["track"], f"{'-'.join(mixture['sources'])} {mixture['condition']}")
 
 
 def check_sources(names: Iterable[str], tracks: Sequence[Track], root: Path, split: str) -> list[str]:
     """The sources that a split's `tracks` have, which must include `names`."""
-    available = sorted({name for track in tracks for name in track.stems})
+    available = sorted({each for track in tracks for name in track.stems for each in (name, kind(name))})
     require(available, f"{root} has no {split} tracks. Add some, or check the path.")
     for name in names:
         require(name in available, f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}.")
@@ -47,27 +58,76 @@ def scoring_rooms(rirs: Path | None, sample_rate: int, size: int, cache_dir: Pat
 
 
 def default_groups(sources: Sequence[str], available: Sequence[str]) -> list[list[str]]:
-    """Every pair of `sources`. A lone source is paired with each of the paper's other instruments."""
+    """Every pair of `sources`. A lone source is paired with each of the paper's other instruments.
+
+    In a corpus of one kind of source, that source is paired with itself.
+    """
+    if len(sources) == 1 and {kind(name) for name in available} == set(sources):
+        return [[sources[0]] * 2]
     partners = [name for name in INSTRUMENTS if name in available and name not in sources] or available
     names = {*sources, *partners} if len(sources) == 1 else set(sources)
     ordered = [name for name in INSTRUMENTS if name in names] + sorted(names - set(INSTRUMENTS))
     return [list(pair) for pair in combinations(ordered, 2) if set(pair) & set(sources) and not overlap(*pair)]
 
 
+class Mixtures(Dataset[KnownMixture]):
+    """A fixed set of mixtures to score."""
+
+    def __len__(self) -> int:
+        raise NotImplementedError
+
+    def groups(self) -> list[Sequence[str]]:
+        """Each mixture's sources."""
+        raise NotImplementedError
+
+    def sample_rates(self) -> list[int]:
+        raise NotImplementedError
+
+    def identity(self) -> dict[str, Iterable[Any]]:
+        """What tells these "mixtures", and their "rooms", from any others."""
+        raise NotImplementedError
+
+    def examples(self) -> list[KnownMixture]:
+        """The first mixture of each group."""
+        first = {tuple(group): index for index, group in reversed(list(enumerate(self.groups())))}
+        return [self[index] for index in sorted(first.values())]
+
+
 @dataclass(frozen=True)
 class _Case:
     track: CachedTrack
     sources: list[str]
+    stems: list[Stem]
     condition: str
     responses: Tensor
 
     def reversed(self) -> "_Case":
         """The same mixture, with its sources named in the other order."""
-        return _Case(self.track, self.sources[::-1], self.condition, self.responses.flip(0))
+        return _Case(self.track, self.sources[::-1], self.stems[::-1], self.condition, self.responses.flip(0))
 
 
-class FixedMixtures(Dataset[KnownMixture]):
+def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[tuple[CachedTrack, list[Stem]]]:
+    """The stems of `group` from each track that has them all, or if none has, from different tracks in turn."""
+    whole = [track for track in tracks if set(numbered(group)) <= set(track.stems)]
+    if whole:
+        return [(track, [track.stems[name] for name in numbered(group)]) for track in whole]
+    having = {name: [track for track in tracks if name in track.stems] for name in group}
+    for name, found in having.items():
+        require(
+            len(found) >= group.count(name),
+            f"{'/'.join(group)} needs {group.count(name)} track(s) with {name}. Add some.",
+        )
+    turns = [(name, group[:n].count(name)) for n, name in enumerate(group)]
+    return [
+        (track, [having[name][(index + turn) % len(having[name])].stems[name] for name, turn in turns])
+        for index, track in enumerate(having[group[0]])
+    ]
+
+
+class FixedMixtures(Mixtures):
     """Every group of sources, from every track that has them, in every condition of every room.
+
+    Sources that no track has together, such as two talkers, come from different tracks.
 
     Args:
         seconds: Length of the excerpt, which starts at second 30, or as late as the track allows.
@@ -88,13 +148,13 @@ class FixedMixtures(Dataset[KnownMixture]):
         for group in groups:
             mics = n_mics or len(group)
             require(min(len(group), mics) >= 2, f"{'/'.join(group)}: need 2 or more sources and microphones.")
-            usable = [track for track in tracks if set(group) <= set(track.stems)]
-            require(usable, f"No track to score has all of {', '.join(group)}. Add one, or change the sources.")
             for room in rooms:
                 room.check(len(group), mics)
             self.cases += [
-                _Case(track, list(group), f"{room.name}-{number}", room.responses[list(order[: len(group)]), :mics])
-                for track in usable
+                _Case(
+                    track, list(group), stems, f"{room.name}-{number}", room.responses[list(order[: len(group)]), :mics]
+                )
+                for track, stems in _line_ups(tracks, group)
                 for room in rooms
                 for number, order in enumerate(room.conditions, 1)
             ]
@@ -104,14 +164,29 @@ class FixedMixtures(Dataset[KnownMixture]):
 
     def __getitem__(self, index: int) -> KnownMixture:
         case = self.cases[index]
-        stems = [case.track.stems[source] for source in case.sources]
+        stems = case.stems
         available = min(stem.n_samples for stem in stems)
         length = min(self.n_samples, available)
         start = min(EXCERPT_START * self.sample_rate, available - length)
         images = convolve(torch.stack([stem.read(start, length) for stem in stems]), case.responses)
-        return KnownMixture(track=case.track.name, condition=case.condition, sources=case.sources, images=images)
+        return KnownMixture(
+            track=case.track.name,
+            condition=case.condition,
+            sources=case.sources,
+            images=images,
+            sample_rate=self.sample_rate,
+        )
 
-    def examples(self) -> list[KnownMixture]:
-        """The first mixture of each group."""
-        first = {tuple(case.sources): index for index, case in reversed(list(enumerate(self.cases)))}
-        return [self[index] for index in sorted(first.values())]
+    def groups(self) -> list[Sequence[str]]:
+        return [case.sources for case in self.cases]
+
+    def sample_rates(self) -> list[int]:
+        return [self.sample_rate]
+
+    def identity(self) -> dict[str, Iterable[Any]]:
+        return {
+            "mixtures": [(case.track.name, case.sources, [stem.digest for stem in case.stems]) for case in self.cases],
+            "rooms": [
+                (case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in self.cases
+            ],
+        }

@@ -11,15 +11,16 @@ from torch import Tensor
 from lightning_posm.data import effects, microphones
 from lightning_posm.data.corpus import overlap
 from lightning_posm.data.effects import gain_between
-from lightning_posm.data.kits import DRUMS, OVERHEADS, Kit
+from lightning_posm.data.kits import OVERHEADS, Kit
 from lightning_posm.data.microphones import Player
 from lightning_posm.data.rooms import Room, unit_gain
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
-from lightning_posm.networks.names import OTHER, PART_OF_OTHER, REST
+from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
+TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
 
 
@@ -39,6 +40,7 @@ class Scenes:
         silences: One player stops for part of the time, or now and then for all of it.
         wide: A player is spread over several places, and may have several close microphones. Drums are more often.
         kits: The drums are a beat on one of `data.kits`, in place of a stem.
+        absent: Of more names than microphones, some don't play at all.
         lossy: The mixture has been through a lossy codec.
     """
 
@@ -52,6 +54,7 @@ class Scenes:
     silences: float = 0.25
     wide: float = 0.0
     kits: float = 0.0
+    absent: float = 0.0
     lossy: float = 0.0
     split_kits: tuple[int, ...] = ()
 
@@ -86,12 +89,13 @@ class SceneBatches(TrainingBatches):
     example of `batch_size` scenes for every group, and for one of the `extra_groups`.
     """
 
-    instruments: Sequence[str]
+    instruments: Sequence[str]  # that may be named
     scenes: Scenes
     sample_rate: int
     kits: Sequence[Kit] = ()
     groups: Sequence[Sequence[str]] = ()
     extra_groups: Sequence[Sequence[str]] = ()
+    featured: Sequence[str] = ()  # every line-up has one or more of these
 
     def examples(self, rng: np.random.Generator, number: int = 0) -> list[dict[str, Any]]:
         if not self.groups:
@@ -115,6 +119,9 @@ class SceneBatches(TrainingBatches):
     def _in_array(self, names: list[str], n_mics: int, rng: np.random.Generator) -> Scene:
         room = self.room(rng, len(names), n_mics)
         players = self._players(names, len(room.responses), rng)
+        if len(names) > n_mics and rng.random() < self.scenes.absent:
+            playing = rng.permutation(len(names))[: rng.integers(2, len(names))]
+            players = [player for player in players if player.source in playing]
         images = _by_source(microphones.array_images(players, room, n_mics, rng), players, len(names))
         scene = self._with_noise(Scene(names, images[:-1], images[-1]), room, rng)
         if rng.random() < self.scenes.lossy:
@@ -133,25 +140,27 @@ class SceneBatches(TrainingBatches):
     def _split_kit(self, n_others: int, rng: np.random.Generator) -> Scene:
         """A kit's close microphones and overheads, of which some may be missing, and a track for each other player."""
         room = self.room(rng, n_others + 1, 2)
-        beat = self._kit(rng).play(self.sampler.n_samples, rng)
-        mics = [mic for mic in range(max(OVERHEADS) + 1) if mic < 2 or rng.random() < 0.8]
+        kit, drums = self._kit(rng), list(DRUMS)
+        beat = kit.play(self.sampler.n_samples, rng)
+        if not kit.is_multichannel and rng.random() < SECOND_TOMS:
+            drums.insert(TOM, "tom")
+            beat = torch.cat([beat[:TOM], kit.play(self.sampler.n_samples, rng)[TOM, None], beat[TOM:]])
+        mics = [mic for mic in range(len(drums) + 1) if mic < 2 or rng.random() < 0.8]
         of_kit = microphones.kit_images(beat, room, self.sample_rate, rng)[:, mics]
-        of_kit = 0.1 * of_kit / (of_kit.sum(0).std(1, keepdim=True) + 1e-20)
-        tracks = [min(mic, len(DRUMS) - 1) for mic in mics] + [len(DRUMS) + n for n in range(n_others)]
+        tracks = [min(mic, len(drums) - 1) for mic in mics] + [len(drums) + n for n in range(n_others)]
+        images = of_kit.new_zeros(len(drums) + n_others, len(tracks), of_kit.shape[-1])
+        kit_part, others_part = images.tensor_split([len(drums)])
+        kit_part[:, : len(mics)] = 0.1 * of_kit / (of_kit.sum(0).std(1, keepdim=True) + 1e-20)
         names = rng.choice([name for name in self.instruments if name != "drums"], n_others).tolist()
-        images = of_kit.new_zeros(len(DRUMS) + n_others, len(tracks), of_kit.shape[-1])
-        images[: len(DRUMS), : len(mics)] = of_kit
         if names:
-            stems = self.sampler.draw(names, rng)
-            others = [Player(len(DRUMS) + n, stem[None]) for n, stem in enumerate(stems)]
-            images[len(DRUMS) :] = microphones.close_images(others, tracks, room, self.sample_rate, rng)
-            images[len(DRUMS) :, : len(mics)] *= gain_between((-20, 0), rng)
-            distant = beat[:, -1:] * (0.1 / beat[:, -1].sum(0).std())
-            drums = [Player(n, drum) for n, drum in enumerate(distant)]
-            images[: len(DRUMS), len(mics) :] = microphones.close_images(
-                drums, tracks[len(mics) :], room, self.sample_rate, rng
+            others = [Player(len(drums) + n, stem[None]) for n, stem in enumerate(self.sampler.draw(names, rng))]
+            others_part[:] = microphones.close_images(others, tracks, room, self.sample_rate, rng)
+            others_part[:, : len(mics)] *= gain_between((-20, 0), rng)
+            distant = [Player(n, drum) for n, drum in enumerate(beat[:, -1:] * (0.1 / beat[:, -1].sum(0).std()))]
+            kit_part[:, len(mics) :] = microphones.close_images(
+                distant, tracks[len(mics) :], room, self.sample_rate, rng
             )
-        return self._with_noise(Scene([*DRUMS, *names], images, torch.zeros_like(images[0]), tracks), room, rng)
+        return self._with_noise(Scene([*drums, *names], images, torch.zeros_like(images[0]), tracks), room, rng)
 
     def _with_noise(self, scene: Scene, room: Room, rng: np.random.Generator) -> Scene:
         if rng.random() >= self.scenes.noise:
@@ -166,13 +175,19 @@ class SceneBatches(TrainingBatches):
 
     def _names(self, count: int, rng: np.random.Generator) -> list[str]:
         weights = np.array([RARER.get(name, 1.0) for name in self.instruments])
-        names: list[str] = []
+        names = (
+            rng.permutation(self.featured)[: rng.integers(min(count, len(self.featured))) + 1].tolist()
+            if self.featured
+            else []
+        )
         for name in rng.choice(self.instruments, len(weights), False, weights / weights.sum()).tolist():
             if len(names) < count and not any(overlap(name, other) for other in names):
                 names.append(name)
         names += rng.choice(names, count - len(names)).tolist()
         if rng.random() < self.scenes.twins:
-            names[1] = names[0] = "guitar" if "guitar" in names and rng.random() < 0.7 else names[0]
+            names[1] = names[0] = (
+                "guitar" if "guitar" in names and not self.featured and rng.random() < 0.7 else names[0]
+            )
         if rng.random() < self.scenes.rest and self._unnamed(names[:-1]):
             names[-1] = REST
         return rng.permutation(names).tolist()

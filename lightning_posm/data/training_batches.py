@@ -5,7 +5,7 @@ other, and a resumed run goes on with the batches that it would have had.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -27,11 +27,18 @@ class TrainingBatches(Dataset[dict[str, Any]]):
     measured_share: float
     seed: int
     rank: int
+    sources: Sequence[str]  # that are trained
+    fresh_every: int = field(default=1, kw_only=True)  # the batches in between have no examples
 
     def __getitem__(self, number: int) -> dict[str, Any]:
-        """The batch's "examples", and a "seed" for whatever else is random in its step."""
+        """The batch's "sources" and "examples", and a "seed" for whatever else is random in its step."""
         rng = np.random.default_rng([self.seed, self.rank, number])
-        return {"seed": int(rng.integers(2**31)), "examples": self.examples(rng, number)}
+        seed = int(rng.integers(2**31))
+        return {
+            "seed": seed,
+            "sources": list(self.sources),
+            "examples": [] if number % self.fresh_every else self.examples(rng, number // self.fresh_every),
+        }
 
     def examples(self, rng: np.random.Generator, number: int = 0) -> list[Any]:
         raise NotImplementedError
@@ -49,8 +56,6 @@ class TrainingBatches(Dataset[dict[str, Any]]):
 class SingleChannelBatches(TrainingBatches):
     """For each source, (batch, 2, samples): its mixture with the other instruments, and the source itself."""
 
-    sources: Sequence[str]
-
     def examples(self, rng: np.random.Generator, number: int = 0) -> list[Tensor]:
         return [torch.stack([self._example(name, rng) for _ in range(self.batch_size)]) for name in self.sources]
 
@@ -62,6 +67,8 @@ class SingleChannelBatches(TrainingBatches):
             if is_new and (not interferers or rng.random() < options.interferers):
                 interferers.append(name)
         stems = self.sampler.draw([source, *(interferers or [source])], rng)
+        if not interferers:  # in a corpus of one kind, only its level can tell the target from the other source
+            stems = stems[stems.std(1).argsort(descending=True)]
         parts = torch.stack([stems[0], stems[1:].sum(0)])
         if rng.random() < options.reverb:
             parts = convolve(parts, unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]

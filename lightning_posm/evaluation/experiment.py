@@ -1,10 +1,9 @@
 """The paper's protocol: every method on every fixed mixture."""
 
-import hashlib
 import logging
 import math
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,22 +11,32 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_posm import files
+from lightning_posm import files, names
 from lightning_posm.data import cache, corpus
-from lightning_posm.data.mixtures import FixedMixtures, KnownMixture, check_sources, default_groups, scoring_rooms
+from lightning_posm.data.mixtures import (
+    FixedMixtures,
+    KnownMixture,
+    Mixtures,
+    check_sources,
+    default_groups,
+    scoring_rooms,
+)
 from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics, paired, report
-from lightning_posm.evaluation.curves import improvement_by_iteration, in_order
-from lightning_posm.evaluation.known import separate_known
-from lightning_posm.evaluation.methods import SWEPT, Method
-from lightning_posm.evaluation.results import ALL, FILE, Results, write_csv
-from lightning_posm.networks.storage import BUNDLED, Model, load_model
+from lightning_posm.evaluation.curves import improvement_by_iteration
+from lightning_posm.evaluation.estimates import Estimates
+from lightning_posm.evaluation.methods import SWEPT, Method, digest, weights_of
+from lightning_posm.evaluation.results import ALL, FILE, REMEDY, Results, write_csv
 from lightning_posm.progress import track_progress
+from lightning_posm.weights.storage import BUNDLED, Model, load_model
 
 log = logging.getLogger(__name__)
 
 CURVE_STEP = 5
 TABLES = ("results.csv", "summary.csv", "differences.csv")
+CPU = torch.device("cpu")
+
+Run = tuple[Method, Model]
 
 
 def load_mixtures(
@@ -47,61 +56,138 @@ def load_mixtures(
     require(groups, f"The {split} tracks have {', '.join(available)}: no pair to separate. Give --sources.")
     folder = cache.default_folder()
     places = scoring_rooms(rirs, sample_rate, max(4, n_mics or 0, *map(len, groups)), folder)
-    return FixedMixtures(cache.cache_tracks(tracks, sample_rate, folder), groups, places, sample_rate, n_mics=n_mics)
+    cached = cache.cache_tracks(tracks, sample_rate, folder)
+    cache.say_if_mixed_down(cached, "--images")
+    return FixedMixtures(cached, groups, places, sample_rate, n_mics=n_mics)
+
+
+def run(
+    mixtures: Mixtures, model: Model, methods: Sequence[Method], out: Path, overwrite: bool = False, n_seeds: int = 1
+) -> Results:
+    """`compare` for the methods of one model."""
+    return compare(mixtures, [(method, model) for method in methods], out, overwrite, n_seeds)
 
 
 @torch.no_grad()
-def run(
-    mixtures: FixedMixtures,
-    model: Model,
-    methods: Sequence[Method],
+def compare(
+    mixtures: Mixtures,
+    runs: Sequence[Run],
     out: Path,
     overwrite: bool = False,
     n_seeds: int = 1,
+    device: torch.device = CPU,
+    with_museval: bool = False,
+    description: Mapping[str, str] | None = None,
 ) -> Results:
-    """Score what `out` doesn't hold yet, then write the tables, the plots and the report."""
+    """Score what `out` doesn't hold yet, then write the tables, the plots and the report.
+
+    Args:
+        description: What the report says of the experiment, such as its corpus and its command.
+    """
     require(n_seeds >= 1, f"--seeds must be 1 or more, not {n_seeds}.")
-    setup = _fingerprints(mixtures, model)
+    setup = {name: digest(parts) for name, parts in mixtures.identity().items()}
+    fingerprints = {method.label: method.fingerprint(model) for method, model in runs}
     if (out / FILE).exists() and not overwrite:
-        if (stored := Results.open(out)).differences(setup) == ["networks"] and _is_bundled(setup, mixtures):
-            return _report_as_it_is(stored, out, model.info.sample_rate)
         results = Results.resume(out, setup)
+        if changed := _changed(results, runs, fingerprints, out):
+            is_bundled = {_weights(model) for _, model in runs} == {_weights(load_model(BUNDLED))}
+            require(changed == "networks" and is_bundled, f"{out} holds results for other {changed}. {REMEDY}")
+            return _report_as_it_is(results, out)
     else:
         files.refuse_existing(out, [] if overwrite else [*TABLES, *report.FILES])
         results = Results(setup)
+    results.methods |= {
+        method.label: {
+            "method": fingerprints[method.label],
+            "networks": _weights(model) if method.uses_networks else "",
+        }
+        for method, model in runs
+    }
+    results.description = dict(description or results.description)
 
-    done = {(row["mixture"], row["label"], row["seed"]) for row in results.rows}
-    for index in track_progress(range(len(mixtures)), "Separating"):
-        recording = mixtures[index]
-        for method in (replace(each, seed=seed) for each in methods for seed in range(n_seeds)):
-            if (index, method.label, method.seed) not in done:
-                results.rows += [{"mixture": index, **row} for row in _score(recording, model, method)]
-                results.save(out)
+    _score_all(results, mixtures, runs, out, n_seeds, device, with_museval)
+    require(results.rows, "No method takes so few microphones for these sources. Try --methods default,fastmnmf2.")
     _write_tables(results, out)
-
-    shown, examples = _main_methods(methods, results), []
-    for recording in track_progress(mixtures.examples(), "Tracing iterations"):
-        pair, stems = "-".join(recording["sources"]), {}
-        for method in shown:
-            stems[method.label] = _separate(recording, model, method)[0]
-            if not any((curve["pair"], curve["label"]) == (pair, method.label) for curve in results.curves):
-                separator = method.build(model, recording["sources"])
-                core = separator.core_for(recording["images"].shape[1])
-                points = improvement_by_iteration(core, separator.stft, recording["images"], CURVE_STEP)
-                results.curves.append(
-                    {"pair": pair, "track": recording["track"], "label": method.label, "points": points}
-                )
-                results.save(out)
-        examples.append((recording, stems))
-    report.write(out, results, examples, model.info.sample_rate)
+    shown = _main_runs(runs, results)
+    examples = [
+        _trace(results, each, shown, device) for each in track_progress(mixtures.examples(), "Tracing iterations")
+    ]
+    results.save(out)
+    report.write(out, results, examples)
     return results
 
 
-def _is_bundled(setup: dict[str, str], mixtures: FixedMixtures) -> bool:
-    return setup == _fingerprints(mixtures, load_model(BUNDLED))
+def _weights(model: Model) -> str:
+    return digest(weights_of(model))
 
 
-def _report_as_it_is(results: Results, out: Path, sample_rate: int) -> Results:
+def _changed(results: Results, runs: Sequence[Run], fingerprints: Mapping[str, str], out: Path) -> str | None:
+    """What the stored rows were made with, if it isn't what they would be made with now."""
+    if "networks" in results.setup:  # before version 3, one fingerprint of the weights stood for all rows
+        if results.setup["networks"] != _weights(runs[0][1]):
+            return "networks"
+        if unknown := {row["label"] for row in results.rows} & set(fingerprints) - set(results.methods):
+            log.warning(
+                "%s doesn't say with which settings %s ran: taking them to be the same.",
+                out,
+                ", ".join(sorted(unknown)),
+            )
+    for method, model in runs:
+        stored = results.methods.get(method.label)
+        if stored and stored["method"] != fingerprints[method.label]:
+            if method.uses_networks and stored["networks"] != _weights(model):
+                return "networks"
+            return f"{'files' if isinstance(method, Estimates) else 'settings'} of {method.label}"
+    return None
+
+
+def _score_all(
+    results: Results,
+    mixtures: Mixtures,
+    runs: Sequence[Run],
+    out: Path,
+    n_seeds: int,
+    device: torch.device,
+    with_museval: bool,
+) -> None:
+    complete = (row for row in results.rows if not with_museval or "museval_sdr" in row)
+    done = {(row["mixture"], row["label"], row["seed"]) for row in complete}
+    skipped = set()
+    for index in track_progress(range(len(mixtures)), "Separating"):
+        mixture = mixtures[index]
+        for method, model in runs:
+            for seed in range(1 if isinstance(method, Estimates) else n_seeds):
+                if (key := (index, method.label, seed)) in done:
+                    continue
+                rows = _score(mixture, model, replace(method, seed=seed), device, with_museval)
+                if not rows:
+                    skipped.add(method.label)
+                    continue
+                results.rows = [row for row in results.rows if (row["mixture"], row["label"], row["seed"]) != key]
+                results.rows += [{"mixture": index, **row} for row in rows]
+                results.save(out)
+    if skipped:
+        log.warning("Left out where there are fewer microphones than sources: %s.", ", ".join(sorted(skipped)))
+
+
+def _trace(
+    results: Results, mixture: KnownMixture, runs: Sequence[Run], device: torch.device
+) -> tuple[KnownMixture, dict[str, Tensor]]:
+    """Add the mixture's curves to `results`, and return it with its stems by method."""
+    pair, stems = "-".join(mixture["sources"]), {}
+    for method, model in runs:
+        if (separated := _separate(mixture, model, method, device)) is None:
+            continue
+        stems[method.label] = separated
+        is_traced = any((curve["pair"], curve["label"]) == (pair, method.label) for curve in results.curves)
+        if type(method) is Method and not is_traced:
+            separator = method.build(model, mixture["sources"]).to(device)
+            points = improvement_by_iteration(separator, mixture, CURVE_STEP, device)
+            results.curves.append({"pair": pair, "track": mixture["track"], "label": method.label, "points": points})
+    return mixture, stems
+
+
+def _report_as_it_is(results: Results, out: Path) -> Results:
     """The command that made these results still shows them after a release has replaced the bundled networks."""
     log.warning(
         "%s holds results of networks that are not the bundled ones. These are its stored results, and nothing was "
@@ -110,7 +196,7 @@ def _report_as_it_is(results: Results, out: Path, sample_rate: int) -> Results:
     )
     _write_tables(results, out)
     if not all((out / name).exists() for name in report.FILES):  # or else its audio, which needs them, would be lost
-        report.write(out, results, [], sample_rate)
+        report.write(out, results, [])
     return results
 
 
@@ -122,46 +208,51 @@ def _write_tables(results: Results, out: Path) -> None:
             (out / name).unlink(missing_ok=True)
 
 
-def _separate(recording: KnownMixture, model: Model, method: Method) -> tuple[Tensor, float]:
-    separator, images = method.build(model, recording["sources"]), recording["images"]
+def _separate(mixture: KnownMixture, model: Model, method: Method, device: torch.device) -> Tensor | None:
+    separated = method.separate(model, mixture, device)
+    return separated and _in_order(*separated, mixture)
+
+
+def _in_order(stems: Tensor, is_named: bool, mixture: KnownMixture) -> Tensor:
+    return metrics.best_order(stems, mixture["images"][:, 0], mixture["sources"] if is_named else None)
+
+
+def _score(
+    mixture: KnownMixture, model: Model, method: Method, device: torch.device, with_museval: bool
+) -> list[dict[str, Any]]:
+    """A row for each source, or none if the method can't take the mixture."""
     start = time.perf_counter()
-    stems = separate_known(separator, recording, model.info.sample_rate)
-    seconds = time.perf_counter() - start
-    return in_order(separator.core, stems, images[:, 0]), seconds
+    if (separated := method.separate(model, mixture, device)) is None:
+        return []
+    seconds = None if isinstance(method, Estimates) else time.perf_counter() - start
+    stems, references = _in_order(*separated, mixture), mixture["images"][:, 0]
+    scores, (sir, sar) = metrics.score(stems, references), metrics.sir_and_sar(stems, references)
+    measures = {"sdr": scores.sdr, "sir": sir, "sar": sar, "sdri": scores.sdri}
+    later_measures = {"si_sdr": metrics.si_sdr(stems, references)}
+    if with_museval:
+        later_measures |= metrics.museval(stems, references, mixture["sample_rate"])
 
+    def of_source(n: int, values: Mapping[str, Tensor]) -> dict[str, float | None]:
+        is_scored = not scores.sdri[n].isnan()
+        return {name: float(each[n]) if is_scored and math.isfinite(each[n]) else None for name, each in values.items()}
 
-def _score(recording: KnownMixture, model: Model, method: Method) -> list[dict[str, Any]]:
-    stems, seconds = _separate(recording, model, method)
-    references = recording["images"][:, 0]
-    scores = metrics.score(stems, references)
-    table = torch.stack([scores.sdr, *metrics.sir_and_sar(stems, references), scores.sdri], 1)
-    table[scores.sdri.isnan()] = torch.nan
     return [
-        {"track": recording["track"], "pair": "-".join(recording["sources"]), "condition": recording["condition"]}
+        {"track": mixture["track"], "pair": "-".join(mixture["sources"]), "condition": mixture["condition"]}
         | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": source}
-        | {name: None if math.isnan(v) else v for name, v in zip(("sdr", "sir", "sar", "sdri"), values, strict=True)}
+        | of_source(n, measures)
         | {"seconds": seconds, "seed": method.seed}
-        for source, values in zip(recording["sources"], table.tolist(), strict=True)
+        | of_source(n, later_measures)
+        for n, source in enumerate(names.numbered(mixture["sources"]))
     ]
 
 
-def _main_methods(methods: Sequence[Method], results: Results) -> list[Method]:
-    """Those to trace and to listen to: no ablations, and of the sweep only the best alpha."""
+def _main_runs(runs: Sequence[Run], results: Results) -> list[Run]:
+    """Those to trace and to listen to: of ours the main ones, and of the sweep only the best alpha."""
     means = {cell["label"]: cell["sdri"] or 0.0 for cell in results.summary() if cell["pair"] == ALL}
-    best = max((m for m in methods if m.name in SWEPT), key=lambda method: means[method.label], default=None)
-    return [method for method in methods if method is best or method.name in ("ilrma", "idlma", "default")]
-
-
-def _fingerprints(mixtures: FixedMixtures, model: Model) -> dict[str, str]:
-    def digest(parts: Iterable[Any]) -> str:
-        state = hashlib.sha256()
-        for part in parts:
-            state.update(part.numpy().tobytes() if isinstance(part, Tensor) else repr(part).encode())
-        return state.hexdigest()[:16]
-
-    cases = mixtures.cases
-    return {
-        "mixtures": digest((c.track.name, c.sources, [c.track.stems[s].digest for s in c.sources]) for c in cases),
-        "rooms": digest((case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in cases),
-        "networks": digest(weight for network in model.networks.values() for weight in network.state_dict().values()),
-    }
+    swept = [method for method, _ in runs if method.name in SWEPT and method.label in means]
+    best = max(swept, key=lambda method: means[method.label], default=None)
+    return [
+        (method, model)
+        for method, model in runs
+        if method is best or method.name in ("ilrma", "idlma", "default") or type(method) is not Method
+    ]

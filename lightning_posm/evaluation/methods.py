@@ -1,13 +1,23 @@
-"""The methods that the experiment compares."""
+"""The methods that the experiment compares: ours, a user's own, and another program's estimates."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+import hashlib
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from lightning_posm.bss import PoSMIDLMA, Settings
+import torch
+from torch import Tensor, nn
+
+from lightning_posm.bss import PoSMIDLMA, Settings, SourceModel, SpatialModel, spatial
+from lightning_posm.bss.sources import NMF, GeneralisedGaussian
+from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.errors import require
-from lightning_posm.networks.storage import Model
+from lightning_posm.evaluation.importing import instantiate
+from lightning_posm.evaluation.known import separate_known
 from lightning_posm.separator import Separator
+from lightning_posm.weights.storage import Model
 
 EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
 SWEPT = ("posm", "posm-wx")  # the NMF fitted to the stems as the listing has it, and to W x as the derivation has it
@@ -19,39 +29,101 @@ RELATED: dict[str, dict[str, Any]] = {
     "idlma-ip2": {"alpha": 0.0, "pairwise": True},
     "posm-ip2": {"alpha": 1e-3, "unscaled_nmf": True, "pairwise": True},
 }
+PEERS: dict[str, dict[str, Any]] = {
+    "ilrma-iss": {"alpha": 1.0, "spatial_model": spatial.SourceSteering()},
+    "ilrma-t-iss": {"alpha": 1.0, "spatial_model": spatial.DereverberatingSourceSteering()},
+    "ggd-ilrma": {"alpha": 1.0, "unscaled_nmf": True, "source_model": GeneralisedGaussian(NMF())},
+    "fastmnmf2": {"alpha": 1.0, "n_bases": 8, "spatial_model": spatial.JointDiagonal()},
+}
 
 
 @dataclass(frozen=True)
 class Method:
-    """A way to separate. `changes` are to Algorithm 1 for the paper's methods, and else to our defaults."""
+    """One of ours. `changes` are to Algorithm 1 for the paper's methods and its peers, and else to our defaults."""
 
     name: str
     changes: dict[str, Any]
     seed: int = 0  # of the NMF's start. 0 leaves a model its own
+    model_name: str = ""  # tells it from the same method with other models
 
     @property
     def alpha(self) -> float | None:
         """Its place in the paper's sweep."""
-        return self.changes["alpha"] if self.name in ("ilrma", "idlma", *SWEPT, *RELATED) else None
+        return self.changes["alpha"] if self.name in ("ilrma", "idlma", *SWEPT, *RELATED, *PEERS) else None
 
     @property
     def label(self) -> str:
-        return f"{self.name} {self.alpha:g}" if self.name in SWEPT else self.name
+        label = f"{self.name} {self.alpha:g}" if self.name in SWEPT else self.name
+        return f"{label} ({self.model_name})" if self.model_name else label
+
+    @property
+    def uses_networks(self) -> bool:
+        source_model = self.changes.get("source_model")
+        return self.name != "blind" and self.alpha != 1 and (source_model is None or source_model.uses_networks)
 
     def build(self, model: Model, sources: Sequence[str]) -> Separator:
         """Sources that `model` has no network for are left to NMF."""
         changes: dict[str, Any] = self.changes | ({"seed": self.seed} if self.seed else {})
-        if self.name == "blind":
-            return Separator.blind(len(sources), **changes)
         if self.alpha is None:
-            return Separator.from_model(model, sources, **changes)
-        networks = [None if self.alpha == 1 else model.networks.get(name) for name in sources]
+            if self.uses_networks:
+                return Separator.from_model(model, sources, **changes)
+            return Separator.blind(len(sources), **changes)
+        if self.name == "ggd-ilrma":  # whose NMF is an object, and so has a seed of its own
+            changes["source_model"] = GeneralisedGaussian(NMF(seed=self.seed))
+        networks = [model.network_for(name) if self.uses_networks else None for name in sources]
         core = PoSMIDLMA(networks, stft=model.info.stft, **changes)
         return Separator(core, sources, model.info.sample_rate, follows_moves=False)
 
+    def separate(self, model: Model, mixture: KnownMixture, device: torch.device) -> tuple[Tensor, bool] | None:
+        """The stems, and whether they are in the order of their names. None if there are too few microphones."""
+        separator, n_mics = self.build(model, mixture["sources"]).to(device), mixture["images"].shape[1]
+        if n_mics < separator.core_for(n_mics).spatial_model.fewest_mics(len(mixture["sources"])):
+            return None
+        return separate_known(separator, mixture).cpu(), self.uses_networks
+
+    def fingerprint(self, model: Model) -> str:
+        """Of all that the method's scores depend on, but for the mixtures."""
+        info = model.info
+        parts: list[Any] = [
+            info.sample_rate,
+            info.stft,
+            *(f"{key} {_described(each)}" for key, each in self.changes.items()),
+        ]
+        if self.uses_networks:
+            parts += weights_of(model)
+        if self.uses_networks and self.alpha is None:
+            parts += [info.separation, info.full_rank]
+        return digest(parts)
+
+
+@dataclass(frozen=True)
+class OwnMethod(Method):
+    """A user's callable from (mics, samples), the sample rate and the sources' names to stems (sources, samples)."""
+
+    function: Callable[..., Any] = field(kw_only=True)
+
+    @property
+    def uses_networks(self) -> bool:
+        return False
+
+    def separate(self, model: Model, mixture: KnownMixture, device: torch.device) -> tuple[Tensor, bool]:
+        function = self.function.to(device) if isinstance(self.function, nn.Module) else self.function
+        torch.manual_seed(self.seed)
+        images = mixture["images"]
+        stems = torch.as_tensor(function(images.sum(0).to(device), mixture["sample_rate"], list(mixture["sources"])))
+        expected = tuple(images[:, 0].shape)
+        require(stems.shape == expected, f"{self.name} returned the shape {tuple(stems.shape)}, not {expected}.")
+        return stems.to(images), not getattr(function, "is_blind", False)
+
+    def fingerprint(self, model: Model) -> str:
+        return digest([_described(self.function)])
+
 
 def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Settings) -> list[Method]:
-    """The methods that `names` stand for. Ablations are of those extensions that `defaults` use."""
+    """The methods that `names` stand for. Ablations are of those extensions that `defaults` use.
+
+    A name with a dot is a user's own: a class path, or a YAML file with `class_path` and `init_args`.
+    """
     for alpha in alphas:
         require(0 < alpha < 1, f"--alphas must be between 0 and 1, not {alpha}. The two ends are idlma and ilrma.")
     plain, used = asdict(Settings()), asdict(defaults)
@@ -60,7 +132,7 @@ def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Sett
         "idlma": [Method("idlma", {"alpha": 0.0})],
         "posm": [Method("posm-wx", {"alpha": alpha, "unscaled_nmf": True}) for alpha in alphas],
         "posm-listing": [Method("posm", {"alpha": alpha}) for alpha in alphas],
-        **{name: [Method(name, changes)] for name, changes in RELATED.items()},
+        **{name: [Method(name, changes)] for name, changes in (RELATED | PEERS).items()},
         "default": [Method("default", {})],
         "default-idlma": [Method("default-idlma", {"alpha": 0.0})],
         "blind": [Method("blind", {})],
@@ -70,6 +142,62 @@ def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Sett
         known["ablation"].append(Method("no-long_window", {"long_window": False}))
     known["paper"] = known["ilrma"] + known["idlma"] + known["posm"]
     known["related"] = [known[name][0] for name in RELATED]
+    known["peers"] = [known[name][0] for name in PEERS]
+    chosen = []
     for name in names:
-        require(name in known, f"Unknown method {name!r}. Choose from {', '.join(known)}.")
-    return list({method.label: method for name in names for method in known[name]}.values())
+        require("." in name or name.lower() in known, f"Unknown method {name!r}. Choose from {', '.join(known)}.")
+        chosen += [_own_method(name)] if "." in name else known[name.lower()]
+    return list({method.label: method for method in chosen}.values())
+
+
+def for_each_model(
+    methods_of: Callable[[Model], list[Method]], models: Mapping[str, Model]
+) -> list[tuple[Method, Model]]:
+    """With several models, a method that uses networks runs with each, under its name. Any other runs once."""
+    runs: dict[str, tuple[Method, Model]] = {}
+    for name, model in models.items():
+        for method in methods_of(model):
+            named = replace(method, model_name=name) if len(models) > 1 and method.uses_networks else method
+            runs.setdefault(named.label, (named, model))
+    return list(runs.values())
+
+
+def weights_of(model: Model) -> list[Tensor]:
+    modules = [*model.networks.values(), *([model.full_band] if model.full_band else [])]
+    return [weight for module in modules for weight in module.state_dict().values()]
+
+
+def digest(parts: Iterable[Any]) -> str:
+    state = hashlib.sha256()
+    for part in parts:
+        state.update(part.cpu().numpy().tobytes() if isinstance(part, Tensor) else repr(part).encode())
+    return state.hexdigest()[:16]
+
+
+def _own_method(path: str) -> Method:
+    """A source model or a spatial model takes its place in the default separator."""
+    name, own = instantiate(path)
+    if isinstance(own, SourceModel | SpatialModel):
+        return Method(name, {"source_model" if isinstance(own, SourceModel) else "spatial_model": own})
+    require(callable(own), f"{path} is no source model, no spatial model, and can't be called. See docs/evaluating.md.")
+    return OwnMethod(name, {}, function=own)
+
+
+def _described(value: Any) -> str:
+    """A plain value, or an object's classes, code, plain settings and weights."""
+    if isinstance(value, int | float | str | None):
+        return repr(value)
+    parts: list[Any] = list(value.state_dict().values()) if isinstance(value, nn.Module) else []
+    for each in value.modules() if isinstance(value, nn.Module) else [value]:
+        settings = {
+            key: item for key, item in getattr(each, "__dict__", {}).items() if key[0] != "_" and key != "training"
+        }
+        parts += [
+            type(each).__qualname__,
+            {key: item for key, item in settings.items() if isinstance(item, int | float | str | list | tuple)},
+        ]
+        kind = each if inspect.isfunction(each) else type(each)
+        if not kind.__module__.startswith(("lightning_posm.", "torch.")):
+            with suppress(OSError, TypeError):
+                parts.append(inspect.getsource(kind))
+    return digest(parts)

@@ -1,14 +1,15 @@
-"""BSS Eval's source measures, with a 512-tap distortion filter over the whole clip, in dB."""
+"""BSS Eval's source measures, with a 512-tap distortion filter over the whole clip, and related ones. All are in dB."""
 
-from itertools import permutations
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from scipy.fft import next_fast_len
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
-from torchmetrics.functional.audio import signal_distortion_ratio
+from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio, signal_distortion_ratio
 
-from lightning_posm.errors import require
+from lightning_posm.errors import InputError, require
 
 TAPS = 512
 SILENCE = 1e-8  # of the power of the loudest reference
@@ -53,11 +54,38 @@ def score(estimates: Tensor, references: Tensor) -> Scores:
     return Scores(separated, improvement if is_audible(references).sum() > 1 else improvement * torch.nan)
 
 
-def best_order(estimates: Tensor, references: Tensor) -> Tensor:
-    """Blindly separated `estimates`, in the order that has the highest SDR."""
-    n = len(references)
-    table = sdr(estimates.unsqueeze(1), references).nan_to_num()
-    return estimates[list(max(permutations(range(n)), key=lambda order: float(table[order, range(n)].sum())))]
+def best_order(estimates: Tensor, references: Tensor, sources: Sequence[str] | None = None) -> Tensor:
+    """`estimates` in the order with the highest SDR. If they are named `sources`, only those of one name swap."""
+    if sources is not None and len(set(sources)) == len(sources):
+        return estimates
+    table = sdr(estimates.unsqueeze(1), references).nan_to_num().T.cpu()
+    if sources is not None:
+        table[torch.tensor([[first != second for first in sources] for second in sources])] = -1e3 * LIMIT
+    return estimates[linear_sum_assignment(table.numpy(), maximize=True)[1].tolist()]
+
+
+def si_sdr(estimates: Tensor, references: Tensor) -> Tensor:
+    """The scale-invariant SDR, which allows a gain and no filter."""
+    return scale_invariant_signal_distortion_ratio(_unit(estimates), _unit(references)).clamp(-LIMIT, LIMIT)
+
+
+def museval(estimates: Tensor, references: Tensor, sample_rate: int) -> dict[str, Tensor]:
+    """BSS Eval v4 as SiSEC 2018 has it: each measure's median over frames of one second."""
+    audible = is_audible(references) & estimates.any(-1)
+    measures = torch.full((4, len(references)), torch.nan, dtype=torch.float64)
+    if audible.any():
+        signals = (each[audible, :, None].double().numpy() for each in (references, estimates))
+        by_frame = import_museval().evaluate(*signals, win=sample_rate, hop=sample_rate)
+        measures[:, audible] = torch.stack([torch.from_numpy(each).nanquantile(0.5, 1) for each in by_frame])
+    return dict(zip(("museval_sdr", "museval_isr", "museval_sir", "museval_sar"), measures, strict=True))
+
+
+def import_museval() -> Any:
+    try:
+        import museval
+    except (ImportError, RuntimeError) as error:  # it imports stempeg, which looks for ffmpeg
+        raise InputError(f'--museval needs ffmpeg and the museval package ({error}). Install ".[museval]".') from error
+    return museval
 
 
 def sir_and_sar(estimates: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:

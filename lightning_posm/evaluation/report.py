@@ -10,15 +10,13 @@ from torch import Tensor
 from lightning_posm import audio, files
 from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.evaluation import paired, plots
-from lightning_posm.evaluation.results import Results
+from lightning_posm.evaluation.results import MEASURES, Results
 
 FILES = ("alpha.png", "iterations.png", "report.html")
 LISTENING_SECONDS = 10
 
 
-def write(
-    out: Path, results: Results, examples: Sequence[tuple[KnownMixture, Mapping[str, Tensor]]], sample_rate: int
-) -> None:
+def write(out: Path, results: Results, examples: Sequence[tuple[KnownMixture, Mapping[str, Tensor]]]) -> None:
     """Write `FILES`. Each example is a mixture, and its stems by method."""
     summary = results.summary()
     pairs = list(dict.fromkeys(row["pair"] for row in results.rows))
@@ -32,18 +30,20 @@ def write(
     page = template.render(
         cells={(cell["label"], cell["pair"]): cell for cell in summary},
         labels=labels,
+        description=results.description,
+        measures={name: title for name, title in MEASURES.items() if name in summary[0]},
         pairs=pairs,
         differences=[row for row in paired.differences(results.rows) if row["against"] == baseline],
         n_mixtures=len({row["mixture"] for row in results.rows}),
         n_tracks=len({row["track"] for row in results.rows}),
         pictures=[_embedded("image/png", (out / name).read_bytes()) for name in FILES[:2]],
-        examples=[(recording, _players(recording, stems, sample_rate)) for recording, stems in examples],
+        examples=[(recording, _players(recording, stems)) for recording, stems in examples],
     )
     files.write_text(out / FILES[2], page)
 
 
-def _players(recording: KnownMixture, stems: Mapping[str, Tensor], sample_rate: int) -> dict[str, list[str]]:
-    references = recording["images"][:, 0]
+def _players(recording: KnownMixture, stems: Mapping[str, Tensor]) -> dict[str, list[str]]:
+    references, sample_rate = recording["images"][:, 0], recording["sample_rate"]
     rows = {"mixture": references.sum(0, keepdim=True), "reference": references, **stems}
     rows = {label: signals[:, : LISTENING_SECONDS * sample_rate] for label, signals in rows.items()}
     gain = 0.95 / (max(float(signals.abs().max()) for signals in rows.values()) + 1e-12)

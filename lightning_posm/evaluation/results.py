@@ -14,9 +14,11 @@ from lightning_posm import files
 from lightning_posm.errors import InputError, require
 from lightning_posm.evaluation.paired import ALL, interval
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE = "experiment.json"
 REMEDY = "Use --overwrite, or another --out."
+MEASURES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR"}  # that are averaged beside the improvement
+MEASURES |= {f"museval_{name}": f"museval {name.upper()}" for name in ("sdr", "isr", "sir", "sar")}
 
 
 @dataclass
@@ -24,6 +26,8 @@ class Results:
     setup: dict[str, str]  # fingerprints of what the numbers depend on
     rows: list[dict[str, Any]] = field(default_factory=list)  # one for each mixture, method, seed and source
     curves: list[dict[str, Any]] = field(default_factory=list)
+    methods: dict[str, dict[str, str]] = field(default_factory=dict)  # by label, fingerprints of what made its rows
+    description: dict[str, str] = field(default_factory=dict)  # for the report: the model, the corpus and so on
 
     @classmethod
     def open(cls, folder: Path) -> "Results":
@@ -72,16 +76,22 @@ class Results:
             summary.append(
                 {"label": label, "method": rows[0]["method"], "alpha": rows[0]["alpha"], "pair": pair}
                 | {"sdri": mean, "low": low, "high": high, "scored": len(values), "silent": len(rows) - len(values)}
-                | {"seconds": fmean(row["seconds"] for row in rows)}
+                | {"seconds": _mean(rows, "seconds")}
+                | {name: _mean(rows, name) for name in MEASURES if any(name in row for row in self.rows)}
             )
         return summary
+
+
+def _mean(rows: Sequence[Mapping[str, Any]], name: str) -> float | None:
+    values = [row[name] for row in rows if row.get(name) is not None]
+    return fmean(values) if values else None
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(rows[0])
-    writer.writerows([_cell(value) for value in row.values()] for row in rows)
+    writer.writerow(columns := list(dict.fromkeys(name for row in rows for name in row)))
+    writer.writerows([_cell(row.get(name)) for name in columns] for row in rows)
     files.write_text(path, text.getvalue())
 
 

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad, silu
 
-from lightning_posm.bss import Estimate, Evidence, JointNetwork
+from lightning_posm.bss import Estimate, Features, JointNetwork
 from lightning_posm.errors import require
+from lightning_posm.names import OTHER
 from lightning_posm.networks.blocks import Conv, Level
 
 # Bins of a patch, and patches, in four bands. At the paper's STFT they end at 250, 750, 1500 and 4000 Hz.
@@ -28,9 +30,12 @@ class BandNetwork(JointNetwork):
         instruments: The names that it knows. A training run gives it its own sources.
         n_bins: Bins of the spectrogram.
         width: Channels of the finest level. The next three have two, three and four times as many.
+        added: Names that were taught later. Each has an `_Adapter` of its own.
     """
 
-    def __init__(self, instruments: Sequence[str], n_bins: int = 2049, width: int = 32) -> None:
+    def __init__(
+        self, instruments: Sequence[str], n_bins: int = 2049, width: int = 32, added: Sequence[str] = ()
+    ) -> None:
         super().__init__(instruments)
         require(1 <= width <= 1024, f"width must be from 1 to 1024, not {width}.")
         stretch, n_names = math.ceil((n_bins - 1) / sum(math.prod(band) for band in BANDS)), len(self.instruments)
@@ -43,31 +48,54 @@ class BandNetwork(JointNetwork):
         self.repeat = nn.Parameter(0.3 * torch.randn(width))  # lets two guitars go different ways
 
         def pair(factor: int, dilation: int = 1, n_patches: int = 3) -> list[nn.Module]:
-            return [Conv(factor * width, dilation, n_patches), _Context(factor * width, n_names)]
+            return [Conv(factor * width, dilation, n_patches), _Context(factor * width, n_names, n_patches)]
 
         frame = Level(3 * width, 4 * width, N_REGIONS, [*pair(4, 1, 1), Conv(4 * width, 3, 1)])
         coarse = Level(2 * width, 3 * width, 4, [*pair(3), frame, Conv(3 * width, 2)])
         middle = Level(width, 2 * width, 4, [*pair(2), coarse, *pair(2)[::-1]])
         self.body = nn.ModuleList([*pair(1), _Across(width), middle, _Across(width), Conv(width, 1)])
+        for number, context in enumerate(each for each in self.body.modules() if isinstance(each, _Context)):
+            context.number = number
         self.write = nn.ModuleList(_writer(width, size) for size, _ in self.bands)
+        self.adapters = nn.ModuleList()
+        self.add_instruments(added)
 
-    def forward(self, given: Evidence, sources: Sequence[str]) -> Estimate:
-        names = torch.stack(
-            [self.repeat.new_full((), self.instruments.index(name), dtype=torch.long) for name in sources]
-        )
+    def add_instruments(self, names: Sequence[str]) -> dict[str, Any]:
+        """A new name starts as `other` does, or else as the last of the first names."""
+        require(all(isinstance(name, str) for name in names), "added must be a list of names.")
+        contexts = [module for module in self.body.modules() if isinstance(module, _Context)]
+        self.adapters.extend(_Adapter(contexts, self.repeat.numel()) for _ in names)
+        self.instruments += names
+        return {"added": self.instruments[len(self.name_gain) :]}
+
+    def forward(self, given: Features, sources: Sequence[str]) -> Estimate:
+        names = self._names(sources)
         repeats = torch.stack([min(sources[:n].count(name), 2) * self.repeat for n, name in enumerate(sources)])
-        identity = (self.position + self.name_by_patch[names] + repeats[:, None]).unsqueeze(1)
-        hidden = (self._read(_features(given)) + identity).flatten(0, 1)
+        identity = self.position + self.name_by_patch[names.rows] + repeats[:, None]
+        if names.adapters:
+            identity = torch.stack(
+                [each + names.adapters[n].by_patch if n in names.adapters else each for n, each in enumerate(identity)]
+            )
+        hidden = (self._read(_features(given)) + identity.unsqueeze(1)).flatten(0, 1)
         for block in self.body:
             hidden = block(hidden, names)
         hidden = hidden.unflatten(0, (-1, len(sources))).unflatten(3, (N_REGIONS, -1))
-        hidden = (hidden * (1 + 8 * self.name_gain[names].unsqueeze(1))).flatten(3, 4)
+        hidden = (hidden * (1 + 8 * self.name_gain[names.rows].unsqueeze(1))).flatten(3, 4)
 
         of_stem, of_beam, of_mixture, kept = self._write(hidden, given.mixture)
         mixture = (given.mixture + 1e-20).sqrt()
         stem = mixture if given.stem is None else given.stem.sqrt()
         beam = stem if given.beam is None else (given.beam.mT.contiguous().mT + 1e-9).sqrt()
         return Estimate((of_mixture * mixture).addcmul_(of_stem, stem, value=1.5).addcmul_(of_beam, beam), kept)
+
+    def _names(self, sources: Sequence[str]) -> "_Names":
+        indices, n_first = [self.instruments.index(name) for name in sources], len(self.name_gain)
+        model = self.instruments.index(OTHER) if OTHER in self.instruments[:n_first] else n_first - 1
+        rows = [self.repeat.new_full((), index if index < n_first else model, dtype=torch.long) for index in indices]
+        adapters: dict[int, Any] = {
+            n: self.adapters[index - n_first] for n, index in enumerate(indices) if index >= n_first
+        }
+        return _Names(torch.stack(rows), adapters)
 
     def _read(self, features: list[Tensor]) -> Tensor:
         """Each (batch, sources, frames, bins) -> (batch, sources, frames, patches, width). Nyquist may be left out."""
@@ -90,7 +118,7 @@ class BandNetwork(JointNetwork):
         return joined.to(like.dtype).sigmoid().mT.unbind()
 
 
-def _features(given: Evidence) -> list[Tensor]:
+def _features(given: Features) -> list[Tensor]:
     """The first of `N_FEATURES` spectra (batch, sources, frames, bins). Those that are left out count as zero."""
     mixture = given.mixture.mT + FLOOR
     features = [mixture.log().mul_(0.25).add_(0.5)]
@@ -128,21 +156,44 @@ def _writer(width: int, patch_size: int) -> nn.Linear:
     return layer
 
 
+class _Names(NamedTuple):
+    rows: Tensor  # for each source, its row in the tables of names
+    adapters: dict[int, "_Adapter"]  # by source, for those whose names were added later
+
+
 class _Context(nn.Module):
     """Tells each point its source's name, what its patch holds over all frames, and what all sources hold there."""
 
-    def __init__(self, width: int, n_names: int) -> None:
+    def __init__(self, width: int, n_names: int, n_patches: int) -> None:
         super().__init__()
         self.over_time = nn.Linear(width, 2 * width)
         self.over_sources = nn.Linear(width, width, bias=False)
         self.name = nn.Parameter(0.1 * torch.randn(n_names, 2 * width))
+        self.shape = width, n_patches  # of the convolutions at its level
+        self.number = 0  # among the network's contexts
 
-    def forward(self, features: Tensor, names: Tensor) -> Tensor:
-        by_source = features.unflatten(0, (-1, len(names)))
+    def forward(self, features: Tensor, names: _Names) -> Tensor:
+        by_source = features.unflatten(0, (-1, len(names.rows)))
+        if names.adapters:
+            parts = enumerate(by_source.unbind(1))
+            by_source = torch.stack(
+                [names.adapters[n].blocks[self.number](each) if n in names.adapters else each for n, each in parts], 1
+            )
         active = silu(by_source)
-        shift, gain = (self.over_time(active.mean(2, keepdim=True)) + self.name[names, None, None]).chunk(2, -1)
+        shift, gain = (self.over_time(active.mean(2, keepdim=True)) + self.name[names.rows, None, None]).chunk(2, -1)
         told = torch.addcmul(by_source, active, gain.tanh()).add_(shift)
         return told.add_(self.over_sources(active.mean(1, keepdim=True))).flatten(0, 1)
+
+
+class _Adapter(nn.Module):
+    """One added name's own layers: a residual convolution before each `_Context`. They start by changing nothing."""
+
+    def __init__(self, contexts: Sequence[_Context], width: int) -> None:
+        super().__init__()
+        self.by_patch = nn.Parameter(torch.empty(N_PATCHES, width))
+        self.blocks = nn.ModuleList(Conv(context.shape[0], 1, context.shape[1]) for context in contexts)
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
 
 
 class _Across(nn.Module):
@@ -155,7 +206,7 @@ class _Across(nn.Module):
         with torch.no_grad():
             self.spread.weight *= 0.3
 
-    def forward(self, features: Tensor, *_: Tensor) -> Tensor:
+    def forward(self, features: Tensor, *_: Any) -> Tensor:
         def along_patches(layer: nn.Linear, values: Tensor) -> Tensor:
             return (layer.weight.expand(values.shape[0] * values.shape[1], -1, -1) @ values.flatten(0, 1)).unflatten(
                 0, values.shape[:2]

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from lightning_posm.bss.evidence import power
+from lightning_posm.bss.levels import power
 from lightning_posm.recording.statistics import TICKS_PER_SECOND, Statistics
 
 Faults = Iterator[tuple[int, str]]
@@ -19,7 +19,9 @@ DROP = 3e-3  # a channel's share of the sound at some moment, to its usual share
 EXACT = 1e-6  # what is left of a channel once scaled copies of others are taken away
 CODED = 0.05  # the same, if what is left is only noise
 FAINT = 1e-3  # the same, where a codec's rounding of each band's gain is a good part of what is left
+BASS_ONLY = 3e-3  # a channel's share of sound above the bass, to the greatest such share
 
+BASS_BINS = 100  # of the sampled spectra, which is 400 Hz
 RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
 STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
 FEWEST_FRAMES = 12  # for coherence to mean anything
@@ -60,6 +62,16 @@ class Channels:
         for index in steady if lively and len(self.sampled) >= FEWEST_FRAMES else ():
             if not self._hears_any(index, lively):
                 yield index, "holds only a steady noise, such as hiss or timecode"
+
+    def bass_only(self, kept: list[int]) -> Faults:
+        """Those that hear next to nothing above the bass where others do, such as an LFE channel."""
+        spectra = power(self.spectra[kept]).mean(2)
+        treble = spectra[:, BASS_BINS:].sum(1) / (spectra.sum(1) + 1e-30)
+        return (
+            (index, "holds only the bass")
+            for index, own in zip(kept, treble, strict=True)
+            if own < BASS_ONLY * treble.max()
+        )
 
     def strangers(self, kept: list[int]) -> Faults:
         """Those that hear nothing of what the others hear, such as a click or a talkback."""

@@ -12,12 +12,12 @@ from torch import Tensor
 from lightning_posm.audio.blocks import BLOCK, reblock, retimed, shifted, side_by_side
 from lightning_posm.errors import InputError, require
 from lightning_posm.recording import timing
-from lightning_posm.recording.protocol import Recording
+from lightning_posm.recording.protocol import Recording, Trimmed
 from lightning_posm.recording.statistics import TICKS_PER_SECOND
 from lightning_posm.recording.timing import Timing
 
 MEASURED_HOURS = 2  # of each device, from its start
-ACOUSTIC_DELAY = 0.02  # seconds: less than this is the sound's way between the microphones, and stays
+ACOUSTIC_DELAY = 0.02  # seconds: a smaller offset is treated as acoustic delay, and is not corrected
 
 
 class _Device(NamedTuple):
@@ -43,7 +43,10 @@ class _OnOneClock:
         first = streams[0] = _Counted(streams[0])
         done = 0
         for block in side_by_side(streams, [len(device.channels) for device in self._devices]):
-            moved = any(device.timing not in (None, Timing()) for device in self._devices)
+            moved = any(
+                device.timing not in (None, Timing()) or isinstance(device.recording, Trimmed)
+                for device in self._devices
+            )
             block = block[:, : first.n_samples - done] if moved else block  # nothing follows the first one's end
             done += block.shape[-1]
             if not block.shape[-1]:
@@ -92,11 +95,6 @@ class Aligned:
             if not device.timing and set(device.channels) & set(channels):
                 raise _unrelated(device.recording)
 
-    def unplaced(self) -> list[str]:
-        """The same as notices, for tracks that need have nothing in common, such as a direct input."""
-        alone = (_name(device.recording) for device in self.devices if not device.timing)
-        return [f"{name} has no sound in common with the others, and is taken to start with them." for name in alone]
-
 
 def align(recording: Recording, channels: Sequence[int]) -> Aligned:
     """Measure every device that has one of `channels` against the others."""
@@ -106,7 +104,7 @@ def align(recording: Recording, channels: Sequence[int]) -> Aligned:
     ends = list(accumulate(part.n_channels for part in parts))
     ranges = [range(end - part.n_channels, end) for part, end in zip(parts, ends, strict=True)]
     signals = {
-        n: _listen(part, [channel - own.start for channel in channels if channel in own])
+        n: listen(part, [channel - own.start for channel in channels if channel in own])
         for n, (part, own) in enumerate(zip(parts, ranges, strict=True))
         if set(own) & set(channels)
     }
@@ -118,7 +116,7 @@ def align(recording: Recording, channels: Sequence[int]) -> Aligned:
             found = found._replace(start=0.0)
         seconds = len(signals[n]) / timing.RATE if n in signals else math.inf
         devices.append(_Device(part, own, found, seconds if seconds < 3600 * MEASURED_HOURS else math.inf))
-        notices += _notices(part, found, recording.sample_rate) if found else []
+        notices += notices_of(part, found, recording.sample_rate, "the first file") if found else []
     return Aligned(_OnOneClock(recording, devices), devices, notices)
 
 
@@ -139,34 +137,34 @@ def _timings(signals: dict[int, Tensor], anchor: int) -> dict[int, Timing]:
     return timings
 
 
-def _listen(device: Recording, channels: list[int]) -> Tensor:
+def listen(device: Recording, channels: list[int]) -> Tensor:
     """A device's liveliest channel, at the rate at which timing is measured."""
     chosen = (block[channels].nan_to_num(0, 0, 0) for block in device.blocks())
     blocks = reblock(retimed(chosen, len(channels), device.sample_rate, timing.RATE), BLOCK)
     signals = torch.cat(
         [torch.zeros(len(channels), 0), *islice(blocks, 3600 * MEASURED_HOURS * timing.RATE // BLOCK + 1)], -1
     )
-    require(signals.shape[-1] >= timing.RATE, f"{_name(device)} is too short. Give files of 1 s or more.")
+    require(signals.shape[-1] >= timing.RATE, f"{name_of(device)} is too short. Give files of 1 s or more.")
     loudness = signals.unfold(-1, timing.RATE // 10, timing.RATE // 10).std(-1)
     return signals[(loudness.std(-1) / (loudness.mean(-1) + 1e-3 * loudness.mean() + 1e-30)).argmax()].clone()
 
 
-def _notices(device: Recording, found: Timing, sample_rate: int) -> list[str]:
+def notices_of(device: Recording, found: Timing, sample_rate: int, anchor: str) -> list[str]:
     notices = []
     if device.sample_rate != sample_rate:
-        notices.append(f"Converted {_name(device)} from {device.sample_rate} to {sample_rate} Hz.")
+        notices.append(f"Converted {name_of(device)} from {device.sample_rate} to {sample_rate} Hz.")
     if found.start:
         when = f"{abs(found.start):.3f} s {'later' if found.start > 0 else 'earlier'}"
-        notices.append(f"Corrected an offset: {_name(device)} starts {when} than the first file.")
+        notices.append(f"Corrected an offset: {name_of(device)} starts {when} than {anchor}.")
     if found.drift:
         pace = f"{abs(found.drift) * 1e6:.1f} ppm {'fast' if found.drift > 0 else 'slow'}"
-        notices.append(f"Corrected a drift: the clock of {_name(device)} runs {pace}.")
+        notices.append(f"Corrected a drift: the clock of {name_of(device)} runs {pace}.")
     return notices
 
 
 def _unrelated(device: Recording) -> InputError:
-    return InputError(f"{_name(device)} has no sound in common with the first file. Give files of one event.")
+    return InputError(f"{name_of(device)} has no sound in common with the first file. Give files of one event.")
 
 
-def _name(device: Any) -> str:
+def name_of(device: Any) -> str:
     return str(device.path.name) if hasattr(device, "path") else "A device"

@@ -56,7 +56,8 @@ def safety_copy(stats: Statistics, clipped: Tensor, channel: int, ceiling: Tenso
 
 def find_offset(stats: Statistics, kept: list[int], spikes: Tensor) -> Tensor:
     """(channels, 1), all zero unless one is large enough to matter."""
-    mean = stats.mean.where(~spikes, torch.nan)[kept].nanmean(1, keepdim=True)
+    whole = slice(max(1, stats.mean.shape[1] - 1))  # the last tick may be a few samples
+    mean = stats.mean.where(~spikes, torch.nan)[kept, whole].nanmean(1, keepdim=True).nan_to_num()
     return mean * bool((mean.square() > OFFSET * (stats.power * ~spikes)[kept].mean(1, keepdim=True)).any())
 
 
@@ -71,9 +72,9 @@ def worst_ticks(ticks: Tensor, ruined: Tensor, n_clipped: Tensor) -> frozenset[i
 def notices(channel: int, clipped_share: Tensor, spikes: Tensor, dead: Tensor | None = None) -> list[str]:
     found = []
     if clipped_share > 0:
-        found.append(
-            f"Channel {channel} is clipped ({100 * clipped_share:.2g}% of its samples), which harms the stems."
-        )
+        percent = 100 * float(clipped_share)
+        share = f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%" if percent >= 0.01 else "under 0.01%"
+        found.append(f"Channel {channel} is clipped ({share} of its samples), which harms the stems.")
     for ticks, words in ((spikes, "has a spike"), (dead, "drops out")):
         if ticks is not None and ticks.any():
             seconds = int(ticks.nonzero()[0]) / TICKS_PER_SECOND

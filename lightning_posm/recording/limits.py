@@ -3,7 +3,7 @@
 from lightning_posm.errors import require
 from lightning_posm.recording.protocol import Recording
 
-MAX_CHANNELS, MAX_USED_CHANNELS, MAX_TRACKS = 64, 8, 16
+MAX_CHANNELS, MAX_USED_CHANNELS, MAX_TRACKS = 64, 8, 32
 MIN_RATE, MAX_RATE = 4_000, 384_000
 MIN_SECONDS, MAX_HOURS = 1.0, 24
 TICKS_PER_SECOND = 4  # at which everything is measured
@@ -15,10 +15,7 @@ def check_header(recording: Recording, channels: list[int], ref_mic: int | None)
     n_channels = recording.n_channels
     require(n_channels <= MAX_CHANNELS, f"{n_channels} channels are over the limit of {MAX_CHANNELS}. Export fewer.")
     for rate in (device.sample_rate for device in getattr(recording, "devices", [recording])):
-        require(
-            MIN_RATE <= rate <= MAX_RATE,
-            f"A sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE}. Resample it.",
-        )
+        check_rate(rate)
     check_duration(recording.n_samples, recording.sample_rate)
     require(n_channels > 1, f"The recording is mono. {NEEDS} If each has its own file, give them all with --together.")
     for channel in channels:
@@ -26,6 +23,12 @@ def check_header(recording: Recording, channels: list[int], ref_mic: int | None)
         require(channels.count(channel) == 1, f"Channel {channel} is chosen twice. Choose each once.")
     require(
         ref_mic is None or ref_mic in channels, f"The reference microphone {ref_mic} is not in channels {channels}."
+    )
+
+
+def check_rate(rate: int) -> None:
+    require(
+        MIN_RATE <= rate <= MAX_RATE, f"A sample rate of {rate} Hz is outside {MIN_RATE} to {MAX_RATE}. Resample it."
     )
 
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.audio import reblock
-from lightning_posm.recording.protocol import Recording
+from lightning_posm.recording.protocol import Recording, Waveform
 from lightning_posm.recording.statistics import TICKS_PER_SECOND
 
 STRETCH_TICKS = 16  # of a long recording's excerpt
@@ -32,6 +32,24 @@ class Survey:
     ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
     notices: tuple[str, ...] = ()
     coherence: float = 0.0  # between the `main` channels: near 1 if all sound comes from one direction
+
+    @classmethod
+    def as_it_is(cls, recording: Waveform, n_main: int) -> "Survey":
+        """Of audio that has no faults, such as a training example. Its first channels are the main ones."""
+        samples = recording.samples
+        ticks = range(-(-recording.n_samples // (recording.sample_rate // TICKS_PER_SECOND)))
+        level = float(samples.std(1).max()) + 1e-20
+        offset = samples.new_zeros(len(samples), 1)
+        return cls(
+            recording,
+            list(range(len(samples))),
+            0,
+            list(range(n_main)),
+            recording.n_samples,
+            offset,
+            level,
+            list(ticks),
+        )
 
     def blocks(self, size: int) -> Iterator[Tensor]:
         """The channels without DC offset, and at unit level."""

@@ -15,6 +15,7 @@ from lightning_posm.recording.protocol import Recording
 MOST_SAMPLED = 256  # ticks, spread evenly, of which a spectrum and some samples are kept
 SAMPLED_BINS, SAMPLED_SAMPLES = 1000, 1024  # the bins end at 4 kHz
 AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # shares of it
+FAINTEST = 1e-62  # of a recording's power: below this, single precision has no digits left to separate
 SILENT = 1e-7  # of the loudest moment's power
 
 
@@ -60,7 +61,7 @@ def measure(recording: Recording, channels: list[int]) -> Statistics:
     require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.")
     mean, power, peak, at_peak, near_peak = (torch.cat(each, -1) for each in zip(*rows, strict=True))
     require(
-        power.mean(1).max() > 1e-13 * mean.mean(1).square().max(),
+        power.mean(1).max() > max(1e-13 * mean.mean(1).square().max(), FAINTEST),
         "The recording is silent. Check the file and the recorder.",
     )
     spectra, snippets = zip(*(each for _, each in kept), strict=True)

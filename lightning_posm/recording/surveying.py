@@ -110,6 +110,8 @@ class _Choice:
     def leave_out_poor_microphones(self, heard: Channels, absent: Tensor, n_sources: int, fewest: int) -> Tensor:
         """Returns when each channel is dead, (channels, ticks)."""
         self._drop(heard.strangers(self.kept), spare_beyond=n_sources)
+        if len(self.kept) != n_sources:  # with a channel for each source, it may be the bass's own
+            self._drop(heard.bass_only(self.kept), spare_beyond=n_sources if len(self.kept) > n_sources else fewest)
         dead = torch.zeros_like(absent)
         for index in self.kept if len(self.kept) > 1 else ():
             dead[index] = heard.dead_ticks(index, self.kept) & ~absent[index]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.bss import PoSMIDLMA
-from lightning_posm.bss.evidence import power
+from lightning_posm.bss.levels import power
 
 RATE = 4000
 WINDOW_SECONDS, N_WINDOWS = 10, 7  # of the second signal, each looked for in all of the first

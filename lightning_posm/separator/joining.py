@@ -26,7 +26,9 @@ def by_sections(
     Args:
         sizes: A block's greatest length in samples, and that of the context on either side of it.
     """
-    coming, done, fade = iter(sections), 0, survey.tick
+    coming = iter(sections)
+    fade = survey.tick
+    done = 0
     current = [next(coming)]
     for block, kept in _with_margins(survey, *sizes):
         first, stop = done - kept.start, done + kept.stop - kept.start

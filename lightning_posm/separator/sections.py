@@ -1,4 +1,4 @@
-"""Cutting a take where somebody has moved. A section's fit is made when its turn comes, which bounds the memory."""
+"""Cutting a take where somebody has moved."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -25,42 +25,42 @@ class Section(Generic[F_co]):
     fit: F_co
 
 
-class Draft(Protocol):
+class HasVotes(Protocol):
     """A first separation of an excerpt."""
 
     def votes(self) -> movement.Votes: ...
 
 
-D = TypeVar("D", bound=Draft)
+D = TypeVar("D", bound=HasVotes)
 
 
 @dataclass(frozen=True)
 class Search(Generic[D]):
-    """Finds sections in excerpts of up to `seconds`, for each of which `draft` gives frames `hop` samples apart."""
+    """Finds sections in excerpts of up to `seconds`, for each of which `separate` gives frames `hop` samples apart."""
 
     survey: Survey
     seconds: float
     hop: int
-    draft: Callable[[Tensor], D]
+    separate: Callable[[Tensor], D]
 
-    def sections(self, draft: D | None = None, follows_moves: bool = True) -> Iterator[Section[D]]:
-        """In order, each with the draft of its own excerpt. `draft` is the whole recording's, if it is made already."""
+    def sections(self, first: D | None = None, follows_moves: bool = True) -> Iterator[Section[D]]:
+        """In order, each with the first pass of its own excerpt. `first` is the whole recording's, if it is made."""
         survey = self.survey
         whole = range(-(-survey.n_samples // survey.tick))
         waiting = [whole]
         while waiting:
             ticks = waiting.pop()
-            draft = draft or self._draft(ticks)
-            cut = self._cut(ticks, draft) if follows_moves and len(ticks) > len(whole) / MOST_SECTIONS else None
+            first = first or self._first_pass(ticks)
+            cut = self._cut(ticks, first) if follows_moves and len(ticks) > len(whole) / MOST_SECTIONS else None
             if cut is None:
-                yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), draft)
+                yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), first)
             else:
                 waiting += [range(cut, ticks.stop), range(ticks.start, cut)]
-            draft = None
+            first = None
 
-    def _cut(self, ticks: range, draft: D) -> int | None:
+    def _cut(self, ticks: range, first: D) -> int | None:
         """The tick from which something is different, if anything is."""
-        window, cut = ticks, self._change(ticks, draft)
+        window, cut = ticks, self._change(ticks, first)
         for start in ticks[: -WINDOW // 2 : WINDOW // 2] if len(ticks) > WINDOW else ():
             if cut is None:
                 cut = self._change(window := range(start, min(start + WINDOW, ticks.stop)))
@@ -71,17 +71,17 @@ class Search(Generic[D]):
             cut = self._change(window, is_certain=True) or cut
         return cut
 
-    def _change(self, ticks: range, draft: D | None = None, is_certain: bool = False) -> int | None:
+    def _change(self, ticks: range, first: D | None = None, is_certain: bool = False) -> int | None:
         """The same by one excerpt of `ticks`, and only as exact as that allows."""
         heard = [index for stretch in self.survey.stretches(self.seconds, ticks) for index in stretch]
         if len(heard) < 2 * SHORTEST:
             return None
         frames_per_tick = self.survey.tick / self.hop
-        change = movement.largest_change((draft or self._draft(ticks)).votes(), round(SHORTEST * frames_per_tick))
+        change = movement.largest_change((first or self._first_pass(ticks)).votes(), round(SHORTEST * frames_per_tick))
         if change is None or not (is_certain or change.is_a_move):
             return None
         position = min(max(round((change.frame - 0.5) / frames_per_tick), SHORTEST), len(heard) - SHORTEST)
         return (heard[position - 1] + 1 + heard[position]) // 2
 
-    def _draft(self, ticks: range) -> D:
-        return self.draft(self.survey.excerpt(self.seconds, ticks))
+    def _first_pass(self, ticks: range) -> D:
+        return self.separate(self.survey.excerpt(self.seconds, ticks))

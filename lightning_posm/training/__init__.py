@@ -1,7 +1,19 @@
 """Losses, LightningModules and callbacks."""
 
+from lightning_posm.training.full_band import FullBandTraining
 from lightning_posm.training.optimizer import Muon
-from lightning_posm.training.stages import FineTuning, ISTraining
-from lightning_posm.training.unrolled import UnrolledTraining
+from lightning_posm.training.separation_losses import FinalSNR, LossAfterEachUpdate, SeparationLoss
+from lightning_posm.training.single_channel import ISTraining
+from lightning_posm.training.through_separator import FineTuning, SeparatorTraining, UnrolledTraining
 
-__all__ = ["FineTuning", "ISTraining", "Muon", "UnrolledTraining"]
+__all__ = [
+    "FinalSNR",
+    "FineTuning",
+    "FullBandTraining",
+    "ISTraining",
+    "LossAfterEachUpdate",
+    "Muon",
+    "SeparationLoss",
+    "SeparatorTraining",
+    "UnrolledTraining",
+]

@@ -1,16 +1,13 @@
-"""Callbacks that every run has: throughput, ending on a signal, and writing predictions."""
+"""Callbacks that every run has: throughput, and ending on a signal."""
 
 import signal
 import sys
 import threading
 import time
-from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
-
-from lightning_posm import audio, files
 
 
 class Throughput(Callback):
@@ -33,7 +30,8 @@ class Throughput(Callback):
     ) -> None:
         now = time.perf_counter()
         seconds, self.step_ended = now - self.step_ended, now
-        n_examples = sum(len(part if isinstance(part, Tensor) else part["images"]) for part in batch["examples"])
+        parts = batch["examples"].values() if isinstance(batch["examples"], dict) else batch["examples"]
+        n_examples = sum(len(part if isinstance(part, Tensor) else part["images"]) for part in parts)
         pl_module.log("train/examples_per_second", trainer.world_size * n_examples / seconds, batch_size=1)
         pl_module.log("train/data_wait", self.waited / seconds, batch_size=1)
 
@@ -49,24 +47,3 @@ class EndOnSigterm(Callback):
 
         if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, end)
-
-
-class PredictionWriter(Callback):
-    """Writes `predictions/<track>/<sources> <condition>/`: the mixture, and a stem for each source."""
-
-    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        root = Path(trainer.default_root_dir)
-        taken = {path.name for path in root.glob("predictions*")}
-        names = ("predictions", *(f"predictions-{n + 2}" for n in range(len(taken))))
-        self.folder = root / trainer.strategy.broadcast(next(name for name in names if name not in taken))
-
-    def on_predict_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if batch:
-            with files.staged(self.folder / batch["track"] / f"{'-'.join(outputs)} {batch['condition']}") as stage:
-                for name, samples in {"mixture": batch["images"].sum(0), **outputs}.items():
-                    audio.write_wav(stage / f"{name}.wav", samples, pl_module.sample_rate)
-
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        trainer.print(f"Wrote the stems to {self.folder}")

@@ -14,8 +14,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lightning_posm import files
 from lightning_posm.errors import InputError
-from lightning_posm.networks import checkpoints
-from lightning_posm.networks.header import KEY
+from lightning_posm.weights import checkpoints
+from lightning_posm.weights.header import KEY
 
 log = logging.getLogger(__name__)
 

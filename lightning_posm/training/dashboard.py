@@ -1,58 +1,67 @@
-"""Tables, pictures and audio for Weights & Biases and TensorBoard. Scalars reach both through `self.log`."""
+"""Settings, tables, pictures and audio for Weights & Biases and TensorBoard. Scalars reach both through `self.log`."""
 
+import math
 import tempfile
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger, WandbLogger
+from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
-from lightning_posm.data.mixtures import KnownMixture
-from lightning_posm.evaluation import plots
+from lightning_posm import audio, names
+from lightning_posm.data.mixtures import KnownMixture, Mixtures
+from lightning_posm.evaluation import metrics, plots
 from lightning_posm.evaluation.curves import improvement_by_iteration
-from lightning_posm.networks import storage
-from lightning_posm.training.source_models import SourceModels
+from lightning_posm.evaluation.methods import Method
+from lightning_posm.separator import Separator
+from lightning_posm.training.scoring import mean_scores
+from lightning_posm.weights import storage
 
 LISTENING_SECONDS = 10
+TRAINER_SETTINGS = "max_epochs max_steps precision world_size gradient_clip_val accumulate_grad_batches".split()
 
 
 class Dashboard(Callback):
-    """After each validation, shows one fixed mixture of each pair. Does nothing without one of the two loggers."""
+    """Logs a run's settings, and after each validation shows one fixed mixture of each pair beside its references."""
+
+    def __init__(self) -> None:
+        self.baseline: dict[str, float] = {}
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._log_settings(trainer, pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.state.fn != "fit":
+            self._log_settings(trainer, pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._log_settings(trainer, pl_module)
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         loggers = [logger for logger in trainer.loggers if isinstance(logger, WandbLogger | TensorBoardLogger)]
-        if not loggers or not trainer.is_global_zero or trainer.sanity_checking:
+        mixtures = getattr(getattr(trainer, "datamodule", None), "mixtures", {}).get("valid")
+        if not loggers or not mixtures or not trainer.is_global_zero or trainer.sanity_checking:
             return
+        self.baseline = self.baseline or _ilrma_scores(pl_module, mixtures)
         figures, curves = {}, []
         sounds: dict[str, Tensor] = {}
-        for recording in trainer.datamodule.mixtures["valid"].examples():  # type: ignore[attr-defined]
-            pair = "-".join(recording["sources"])
-            powers, signals, points = _inspect(pl_module, recording)
-            seconds = recording["images"].shape[-1] / pl_module.sample_rate
-            figures[f"spectrograms/{pair}"] = plots.spectrograms(
-                powers, recording["sources"], pl_module.sample_rate, seconds
-            )
+        for mixture in mixtures.examples():
+            pair, sources = "-".join(mixture["sources"]), names.numbered(mixture["sources"])
+            powers, signals, points = _inspect(pl_module, mixture)
+            seconds = mixture["images"].shape[-1] / mixture["sample_rate"]
+            figures[f"spectrograms/{pair}"] = plots.spectrograms(powers, sources, pl_module.sample_rate, seconds)
             sounds |= {f"audio/{pair}/{name}": signal for name, signal in signals.items()}
-            curves.append({"pair": pair, "track": recording["track"], "label": "posm", "points": points})
+            curves.append({"pair": pair, "track": mixture["track"], "label": "posm", "points": points})
         figures["val/sdri_by_iteration"] = plots.against_iteration(curves)
 
         step = max(trainer.global_step - 1, 0)  # where Lightning puts the validation's scalars
         for logger in loggers:
-            if isinstance(logger, WandbLogger):
-                import wandb
-
-                media: dict[str, Any] = {name: wandb.Image(figure) for name, figure in figures.items()}
-                media |= {name: wandb.Audio(sound.numpy(), pl_module.sample_rate) for name, sound in sounds.items()}
-                media["val/tracks"] = wandb.Table(["track", "pair", "source", "sdr", "sdri"], _by_track(pl_module.rows))
-                logger.log_metrics(media, step)
-            else:
-                for name, figure in figures.items():
-                    logger.experiment.add_figure(name, figure, step, close=False)
-                for name, sound in sounds.items():
-                    logger.experiment.add_audio(name, sound, step, pl_module.sample_rate)
+            logger.log_metrics(self.baseline, step)
+            _log_media(logger, figures, sounds, pl_module, step)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         """Log the best checkpoint's networks as an artifact that `--model` can use."""
@@ -67,22 +76,97 @@ class Dashboard(Callback):
                     artifact.add_dir(folder)
                     logger.experiment.log_artifact(artifact, aliases=["best"])
 
+    def _log_settings(self, trainer: Trainer, module: Any) -> None:
+        model = {"class": type(module).__name__, **module.hparams, **module.own_models}
+        for optimizer in trainer.optimizers[:1]:
+            model["optimizer"] = {"class": type(optimizer).__name__, **optimizer.defaults}
+        data = getattr(getattr(trainer, "datamodule", None), "settings", {})
+        of_trainer = {name: getattr(trainer, name) for name in TRAINER_SETTINGS}
+        settings = _flattened(
+            {
+                "model": model,
+                "data": data,
+                "trainer": of_trainer,
+                "seed": getattr(getattr(trainer, "datamodule", None), "seed", None),
+            }
+        )
+        for logger in trainer.loggers:
+            if isinstance(logger, TensorBoardLogger):  # whose table of runs shows only the metrics that are named here
+                logger.log_hyperparams(settings, {"val/sdri": math.nan}, step=-1)
+            else:
+                logger.log_hyperparams(settings)
+
+
+def _flattened(value: Any, prefix: str = "") -> dict[str, Any]:
+    """Nested settings as plain values under dotted names, as the command line has them."""
+    if is_dataclass(value) and not isinstance(value, type):
+        value = asdict(value)
+    if isinstance(value, torch.nn.Module):
+        plain = {key: each for key, each in vars(value).items() if key[0] != "_" and key != "training"}
+        value = {"class": type(value).__name__, **plain, **dict(value.named_children())}
+    if isinstance(value, dict) and value:
+        parts = (_flattened(each, f"{prefix}{key}.") for key, each in value.items())
+        return {name: each for part in parts for name, each in part.items()}
+    return {prefix.rstrip("."): value if isinstance(value, bool | int | float | str) else str(value)}
+
+
+def _log_media(logger: Logger, figures: dict[str, Any], sounds: dict[str, Tensor], module: Any, step: int) -> None:
+    if isinstance(logger, WandbLogger):
+        import wandb
+
+        media: dict[str, Any] = {name: wandb.Image(figure) for name, figure in figures.items()}
+        media |= {name: wandb.Audio(sound.numpy(), module.data_rate) for name, sound in sounds.items()}
+        media["val/tracks"] = wandb.Table(["track", "pair", "source", "sdr", "sdri"], _by_track(module.rows))
+        logger.log_metrics(media, step)
+    elif isinstance(logger, TensorBoardLogger):
+        for name, figure in figures.items():
+            logger.experiment.add_figure(name, figure, step, close=False)
+        for name, sound in sounds.items():
+            logger.experiment.add_audio(name, sound, step, module.data_rate)
+
 
 @torch.no_grad()
-def _inspect(module: SourceModels, recording: KnownMixture) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
-    """The powers to draw, the signals to hear, and the improvement by iteration."""
-    images = recording["images"].to(module.device)
-    separator = module.separator(recording["sources"], images.shape[1])
-    mixture = images.sum(0)[module.separation.ref_mic]
-    last = separator.fit(module.stft(images.sum(0)))
-    result = separator.post_filter(last.stems(), spectrogram=module.stft(images.sum(0)))
-    powers = {"mixture": module.stft(mixture).abs().square().expand(result.shape), **last.variances()}
-    powers["result"] = result.abs().square()
-    signals = torch.cat([mixture[None], module.stft.inverse(result, len(mixture))])
-    signals = signals[:, : LISTENING_SECONDS * module.sample_rate].cpu()
+def _ilrma_scores(module: Any, mixtures: Mixtures) -> dict[str, float]:
+    """The means of plain ILRMA, in its best order, over the mixtures that have a microphone for each source."""
+    ilrma, rows = Method("ilrma", {"alpha": 1.0}), []
+    for mixture in (mixtures[index] for index in range(len(mixtures))):
+        if separated := ilrma.separate(module.model, mixture, module.device):
+            references = mixture["images"][:, 0]
+            scores = metrics.score(metrics.best_order(separated[0], references), references)
+            rows += [
+                {"pair": "-".join(mixture["sources"]), "source": source, "sdr": sdr, "sdri": sdri, "loss": math.nan}
+                for source, sdr, sdri in zip(mixture["sources"], scores.sdr.tolist(), scores.sdri.tolist(), strict=True)
+            ]
+    return {name: mean for name, mean in mean_scores(rows, "val/ilrma").items() if "_references" not in name}
+
+
+@torch.no_grad()
+def _inspect(module: Any, mixture: KnownMixture) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
+    """The powers to draw, in the networks' band. The signals to hear, and the improvement by iteration."""
+    ref_mic, sources = module.separation.ref_mic, names.numbered(mixture["sources"])
+    references = mixture["images"][:, ref_mic]
+    stems = metrics.best_order(module.separate(mixture).cpu(), references, mixture["sources"])
+    images, result = (
+        audio.resample(each, mixture["sample_rate"], module.sample_rate).to(module.device)
+        for each in (mixture["images"], stems)
+    )
+    core = module.separator(mixture["sources"], images.shape[1])
+
+    def power(waveform: Tensor) -> Tensor:
+        return module.stft(waveform).abs().square()
+
+    powers = {"mixture": power(images[:, ref_mic].sum(0).expand_as(result))}
+    powers |= core.fit(module.stft(images.sum(0))).variances()
+    powers |= {"result": power(result), "reference": power(images[:, ref_mic])}
+
+    signals = torch.cat([references.sum(0, keepdim=True), stems, references])
+    signals = signals[:, : LISTENING_SECONDS * mixture["sample_rate"]]
     signals = 0.95 * signals / (signals.abs().max() + 1e-12)
-    curve = improvement_by_iteration(separator, module.stft, images, separator.settings.n_inner)
-    return powers, dict(zip(["mixture", *recording["sources"]], signals, strict=True)), curve
+    labels = ["mixture", *sources, *(f"{name}-reference" for name in sources)]
+    curve = improvement_by_iteration(
+        Separator(core, sources, module.sample_rate), mixture, core.settings.n_inner, module.device
+    )
+    return powers, dict(zip(labels, signals, strict=True)), curve
 
 
 def _by_track(rows: list[dict[str, Any]]) -> list[list[Any]]:

@@ -1,4 +1,4 @@
-"""Steadying the gradient that reaches a network through the separator.
+"""Clipping the gradient that reaches a network through the separator.
 
 Where two sources are nearly tied in a bin, a small change of variance swaps them. A dozen such bins then
 hold nearly all of the gradient's norm, and drown the other bins and the batch's other mixtures.
@@ -17,7 +17,7 @@ CLIPPED_SHARE = 0.02  # of the bins
 LARGEST_NORM = 0.03  # of what is left, for each mixture and network update
 
 
-def steady(gradient: Tensor, deviation: Tensor, loss_scale: float = 1.0) -> Tensor:
+def clipped_per_bin(gradient: Tensor, deviation: Tensor, loss_scale: float = 1.0) -> Tensor:
     """Clip the gradient of (..., bins, frames) by bin and then as a whole, measured with respect to log sigma."""
     norms = (gradient * (deviation / loss_scale)).norm(dim=-1, keepdim=True)
     limit = norms.topk(int(CLIPPED_SHARE * norms.shape[-2]) + 1, -2).values[..., -1:, :]
@@ -27,14 +27,14 @@ def steady(gradient: Tensor, deviation: Tensor, loss_scale: float = 1.0) -> Tens
 
 
 @contextmanager
-def steadied(networks: Iterable[nn.Module], loss_scale: float = 1.0) -> Iterator[None]:
-    """Outputs that `networks` make within the block get `steady` gradients, of a loss scaled as for 16-bit floats."""
+def clip_gradient_per_bin(networks: Iterable[nn.Module], loss_scale: float = 1.0) -> Iterator[None]:
+    """Outputs that `networks` make within the block get `clipped_per_bin` gradients. `loss_scale` is 16-mixed's."""
 
     def on_output(network: nn.Module, inputs: Any, output: Tensor | Estimate) -> None:
         output = output.deviation if isinstance(output, Estimate) else output
         if output.requires_grad:
             deviation = output.detach()
-            output.register_hook(lambda gradient: steady(gradient, deviation, loss_scale))
+            output.register_hook(lambda gradient: clipped_per_bin(gradient, deviation, loss_scale))
 
     with ExitStack() as stack:
         for network in distinct(networks):

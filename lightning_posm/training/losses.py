@@ -55,7 +55,7 @@ def compressed_error(deviation: Tensor, target: Tensor, band: Tensor) -> Tensor:
     return 3 * ((deviation / unit + 1e-6).sqrt() - (target / unit + 1e-6).sqrt()).square().mean()
 
 
-def in_best_order(references: Tensor, estimates: Tensor, sources: Sequence[str]) -> Tensor:
+def permutation_invariant(references: Tensor, estimates: Tensor, sources: Sequence[str]) -> Tensor:
     """`references` (batch, sources, samples), with those of one name swapped where that fits `estimates` better."""
     for first, second in combinations(range(len(sources)), 2):
         if sources[first] == sources[second]:

@@ -1,35 +1,36 @@
-"""What both training stages share: the networks, their optimiser, and scoring by separation."""
+"""What all training stages share: the networks, their optimiser, and scoring by separation."""
 
-import io
 import math
-from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import asdict, replace
 from pathlib import Path
-from statistics import fmean
 from typing import Any, Self
 
-import fsspec
 import torch
 from lightning import Callback, LightningModule
-from lightning.pytorch.cli import OptimizerCallable
+from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
+from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
-from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings
-from lightning_posm.bss.joint import distinct
+from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings, SourceModel, SpatialModel
+from lightning_posm.bss.sources.joint import distinct
+from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.mixtures import INSTRUMENTS, KnownMixture
 from lightning_posm.errors import InputError, require
 from lightning_posm.evaluation import metrics
 from lightning_posm.evaluation.known import separate_known
-from lightning_posm.networks import checkpoints, storage
-from lightning_posm.networks.building import build_networks
-from lightning_posm.networks.classes import defined_as
+from lightning_posm.names import numbered
 from lightning_posm.separator import Separator
+from lightning_posm.training import restoring
+from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.divergence import StopOnDivergence
 from lightning_posm.training.losses import network_loss
 from lightning_posm.training.optimizer import Muon
+from lightning_posm.training.prediction import PredictionWriter
 from lightning_posm.training.resuming import Resuming
+from lightning_posm.training.scoring import mean_scores
+from lightning_posm.weights import building, storage
+from lightning_posm.weights.building import build_networks
 
 DEFAULT_NETWORK = {"class_path": "lightning_posm.networks.ConvNetwork"}
 
@@ -41,20 +42,28 @@ class SourceModels(LightningModule):
         sources: The instruments to train a network for. By default vocals, bass and drums.
         network: `class_path` and `init_args` of any module from magnitudes to standard deviations. By
             default, the compact convolutional network.
-        weights: An exported folder or a checkpoint to start from. Its architecture replaces `network`.
+        weights: An exported folder or a checkpoint to start from. Its architecture replaces `network`. "bundled"
+            is the bundled model. If `sources` has names that a joint network lacks, only those are trained.
         partners: An exported folder or a checkpoint with networks for sources that aren't trained here.
             Those that it lacks are left to NMF.
-        sample_rate: Rate of the networks' audio.
-        stft: Their transform.
-        separation: How validation separates. An exported model keeps these as its defaults.
+        sample_rate: Rate of the networks' audio. By default that of `weights`, or else 8000.
+        stft: Their transform. By default that of `weights`, or else the paper's.
+        separation: How validation separates. An exported model keeps these as its defaults. By default those of
+            `weights`, or else the paper's.
         delta: Offset inside the Itakura-Saito loss.
         optimizer: Any torch optimiser.
         warmup_steps: Steps over which the learning rate rises from zero.
         decay_share: Last share of the run, over which the learning rate falls to zero.
-        full_rank: As `separation`, for more sources than microphones. Without it, the model refuses those.
+        full_rank: As `separation`, for more sources than microphones. Without it, the model refuses those. It too
+            comes from `weights`, unless `separation` is given.
+        source_model: Your own, in place of the one that `separation` stands for. Its parameters are trained too.
+        spatial_model: The same for the spatial model. An export holds neither of the two.
+        lr_scheduler: Any torch scheduler, stepped after each epoch in place of the warm-up and the decay.
+        lr: The learning rate, in place of the optimiser's own. Lightning's tuner sets this.
     """
 
     multichannel = False  # which training batches this stage needs
+    preset_arguments: tuple[str, ...] = ()  # of a base class, which this class sets itself
 
     def __init__(
         self,
@@ -62,34 +71,45 @@ class SourceModels(LightningModule):
         network: dict[str, Any] | None = None,
         weights: Path | None = None,
         partners: Path | None = None,
-        sample_rate: int = 8000,
-        stft: STFT = STFT(),
-        separation: Settings = Settings(),
+        sample_rate: int | None = None,
+        stft: STFT | None = None,
+        separation: Settings | None = None,
         delta: float = 1e-5,
         optimizer: OptimizerCallable = Muon,
         warmup_steps: int = 0,
         decay_share: float = 0.0,
         full_rank: Settings | None = None,
+        source_model: SourceModel | None = None,
+        spatial_model: SpatialModel | None = None,
+        lr_scheduler: LRSchedulerCallable | None = None,
+        lr: float | None = None,
+        _full_band: Any = None,  # from `load_from_checkpoint`: the short-window network, and its architecture
     ) -> None:
         super().__init__()
         self.sources = storage.source_names(INSTRUMENTS if sources is None else sources)
         require(set(self.sources) - {storage.REST}, "sources must name instruments, such as [vocals].")
-        require(min(sample_rate, delta) > 0, "sample_rate and delta must be above 0.")
         require(warmup_steps >= 0 and 0 <= decay_share <= 1, "warmup_steps must be 0 or more, decay_share 0 to 1.")
-        # `load_from_checkpoint` passes these as dicts.
-        self.stft = STFT(**stft) if isinstance(stft, dict) else stft
-        self.separation = Settings(**separation) if isinstance(separation, dict) else separation
-        full_rank = Settings(**full_rank) if isinstance(full_rank, dict) else full_rank
+        start = storage.load_model(storage.resolve(weights, self.sources)) if weights else None
+        stored = start.info if start else storage.ModelInfo(8000, STFT(), {}, Settings())
+        self.sample_rate = stored.sample_rate if sample_rate is None else sample_rate
+        require(min(self.sample_rate, delta) > 0, "sample_rate and delta must be above 0.")
+        self.stft = _built(STFT, stft) or stored.stft
+        self.separation = _built(Settings, separation) or stored.separation
+        full_rank = _built(Settings, full_rank) or (None if separation else stored.full_rank)
         self.full_rank = full_rank and replace(full_rank, spatial="full_rank", ref_mic=self.separation.ref_mic)
         require(self.separation.ref_mic < 2, "separation.ref_mic must be 0 or 1: a pair has two microphones.")
-        self.sample_rate, self.delta = sample_rate, delta
-        self.make_optimizer, self.warmup_steps, self.decay_share = optimizer, warmup_steps, decay_share
+        self.delta = delta
+        self.optimizer_factory, self.scheduler_factory, self.lr = optimizer, lr_scheduler, lr
+        self.warmup_steps, self.decay_share = warmup_steps, decay_share
+        self.source_model, self.spatial_model = source_model, spatial_model
 
-        if weights:
-            start = self._load(Path(weights), self.sources)
-            require(list(start.networks) == self.sources, f"{weights} has no network named {self.sources[-1]!r}.")
-            self.architecture = start.info.architecture
-            self.networks = nn.ModuleList(start.networks.values()).train()
+        self.full_band, self.full_band_architecture = _full_band or (start and start.full_band, stored.full_band)
+        if self.full_band:
+            self.full_band.requires_grad_(False)
+        if start:
+            self._check_transform(start, weights)
+            self.architecture, networks = building.continued(start.networks, start.info.architecture, self.sources)
+            self.networks = nn.ModuleList(networks).train()
         else:
             self.architecture = storage.complete_architecture(
                 network or DEFAULT_NETWORK, self.stft.n_bins, self.sources
@@ -98,37 +118,53 @@ class SourceModels(LightningModule):
         self.info.check_limits()
         self._probe(self.networks[0])
         # In a plain dict, partners stay out of the optimiser, DDP, train mode and the checkpoint.
-        self.partners = self._load(Path(partners), None).networks if partners else {}
+        self.partners = self._load_partners(Path(partners)) if partners else {}
         self.rows: list[dict[str, Any]] = []  # of the latest validation or test, one for each mixture and source
         # Plain values only, and no paths: a checkpoint loads with weights_only=True, on any machine.
-        self.hparams.update(sources=self.sources, network=self.architecture, sample_rate=sample_rate, delta=delta)
+        self.hparams.update(sources=self.sources, network=self.architecture, sample_rate=self.sample_rate, delta=delta)
         self.hparams.update(stft=asdict(self.stft), separation=asdict(self.separation))
         self.hparams.update(full_rank=self.full_rank and asdict(self.full_rank))
+        self.hparams.update(warmup_steps=warmup_steps, decay_share=decay_share)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, hparams_file: Any = None, strict: Any = None, **kwargs: Any
     ) -> Self:
-        """As Lightning's, but the file isn't trusted: Lightning sees only what `read_checkpoint` lets through."""
-        is_open = hasattr(checkpoint_path, "read")
-        origin = Path("The checkpoint" if is_open else str(checkpoint_path))
-        with nullcontext(checkpoint_path) if is_open else fsspec.open(str(checkpoint_path)) as file:
-            checkpoint = checkpoints.load_checkpoint(file, origin)
-        header = checkpoint[storage.KEY]
-        storage.networks_of(checkpoint, header["sources"], origin)  # refuses a class or a size that can't be right
-        info = storage.ModelInfo.from_dict(header, origin)
-        network = info.architecture | {"class_path": defined_as(info.architecture["class_path"])}
-        header["architecture"] = network
-        checked = {key: value for key, value in asdict(info).items() if key != "architecture"}
-        checkpoint.setdefault("hyper_parameters", {}).update(checked, sources=header["sources"], network=network)
-        torch.save(checkpoint, buffer := io.BytesIO())
-        buffer.seek(0)
-        kwargs["weights_only"] = True
+        """As Lightning's, but the file isn't trusted: Lightning sees only what `restoring.checked` lets through."""
+        buffer, arguments = restoring.checked(checkpoint_path, cls, kwargs)
+        kwargs = arguments | kwargs | {"weights_only": True}
         return super().load_from_checkpoint(buffer, map_location, hparams_file, strict, **kwargs)
 
     @property
     def info(self) -> storage.ModelInfo:
-        return storage.ModelInfo(self.sample_rate, self.stft, self.architecture, self.separation, self.full_rank)
+        return storage.ModelInfo(
+            self.sample_rate, self.stft, self.architecture, self.separation, self.full_rank, self.full_band_architecture
+        )
+
+    @property
+    def data_rate(self) -> int:
+        """The sample rate of the batches."""
+        return self.sample_rate
+
+    @property
+    def own_models(self) -> dict[str, Any]:
+        """The source model and the spatial model that were given, as arguments of `PoSMIDLMA`."""
+        models = {"source_model": self.source_model, "spatial_model": self.spatial_model}
+        return {name: model for name, model in models.items() if model is not None}
+
+    def trained_modules(self) -> dict[str, nn.Module]:
+        """By name. Each has its gradient clipped on its own, so that one's large gradient doesn't slow the others."""
+        networks = distinct(self.networks)
+        names = self.sources if len(networks) == len(self.sources) else ["shared"]
+        own = {name: model for name, model in self.own_models.items() if any(True for _ in model.parameters())}
+        return dict(zip(names, networks, strict=True)) | own
+
+    def trained_parameters(self) -> list[nn.Parameter]:
+        return list(
+            dict.fromkeys(
+                each for module in self.trained_modules().values() for each in module.parameters() if each.requires_grad
+            )
+        )
 
     @property
     def loss_scale(self) -> float:
@@ -140,13 +176,16 @@ class SourceModels(LightningModule):
     def model(self) -> storage.Model:
         """What `export` would write now, with the partners."""
         networks = {name: partner.requires_grad_(False).to(self.device) for name, partner in self.partners.items()}
-        return storage.Model(networks | dict(zip(self.sources, self.networks, strict=True)), self.info)
+        if isinstance(first := self.networks[0], Instrument):  # which may know more names than are trained
+            networks |= {name: Instrument(first.network, name) for name in first.network.instruments}
+        return storage.Model(networks | dict(zip(self.sources, self.networks, strict=True)), self.info, self.full_band)
 
     def separator(self, sources: Sequence[str], n_mics: int | None = None, **changes: Any) -> PoSMIDLMA:
         """The separator for `sources` on `n_mics` (by default as many), around this run's networks."""
         settings = self.full_rank if self.full_rank and n_mics and n_mics < len(sources) else self.separation
-        networks = self.model.networks
-        return PoSMIDLMA([networks.get(name) for name in sources], stft=self.stft, **asdict(settings) | changes)
+        model = self.model
+        networks = [model.network_for(name) for name in sources]
+        return PoSMIDLMA(networks, stft=self.stft, **asdict(settings) | self.own_models | changes)
 
     def forward(self, waveform: Tensor, sources: Sequence[str]) -> Tensor:
         """(..., mics, samples) at `sample_rate` -> (..., sources, samples), by `separator` alone."""
@@ -155,27 +194,64 @@ class SourceModels(LightningModule):
     def separate(self, mixture: KnownMixture) -> Tensor:
         """The stems that the exported model would give: the same stages, in full precision."""
         with torch.autocast(self.device.type, enabled=False):
-            separator = Separator.around(self.model, mixture["sources"])
-            return separate_known(separator, mixture, self.sample_rate, self.separation.ref_mic)
+            separator = Separator.around(self.model, mixture["sources"], **self.own_models)
+            return separate_known(separator, mixture, self.data_rate, self.separation.ref_mic)
 
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
-        torch.manual_seed(batch["seed"])  # dropout then follows the data, on every rank and after a resume
+        torch.manual_seed(self.seed_of(batch))  # dropout then follows the data, on every rank and after a resume
 
-    def log_losses(self, losses: dict[str, Tensor]) -> None:
-        self.log_dict({f"train/loss/{name}": loss for name, loss in losses.items()}, batch_size=1)
-        self.log("train/loss", torch.stack(list(losses.values())).mean(), prog_bar=True, batch_size=1)
+    def seed_of(self, batch: dict[str, Any]) -> int:
+        """For all that is random in a step."""
+        return int(batch.get("seed", self.global_step * self.trainer.world_size + self.global_rank))
+
+    def finish_step(self, loss: Tensor, logged: dict[str, Tensor]) -> Tensor:
+        """Log "loss", "snr" and "loss/<source>" as means over the ranks that have them, and return the `loss` to lower.
+
+        DDP needs a gradient for every parameter in every step, so the loss is made to depend on all of them.
+        """
+        names = ["loss", "snr", *(f"loss/{source}" for source in self.sources)]
+        values = torch.stack([logged.get(name, loss.new_zeros(())).detach().float() for name in names])
+        counts = values.new_tensor([name in logged for name in names])
+        sums, counts = self.trainer.strategy.reduce(torch.stack([values, counts]), reduce_op="sum")
+        for name, total, count in zip(names, sums, counts.tolist(), strict=True):
+            if count:
+                self.log(f"train/{name}", total / count, prog_bar=name == "loss", batch_size=1)
+        self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
+        if isinstance(self.trainer.strategy, ParallelStrategy) or not loss.requires_grad:
+            loss = loss + 0 * sum(each.flatten()[:1].sum() for each in self.trained_parameters())
+        return loss
 
     def configure_callbacks(self) -> list[Callback]:
-        return [StopOnDivergence(), Resuming()]
+        return [StopOnDivergence(), Resuming(), Dashboard(), PredictionWriter()]
 
     def setup(self, stage: str) -> None:
         require(
             self.trainer.strategy.root_device.type != "mps",
             'Apple\'s GPU lacks the double precision that the separator needs. Give the Trainer accelerator="cpu".',
         )
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, StemDataModule):
+            needed = {"sample_rate": self.data_rate, "multichannel": self.multichannel}
+            for name in needed if stage == "fit" else ["sample_rate"]:
+                given = getattr(data, name)
+                require(
+                    given == needed[name],
+                    f"The data module has {name}={given}, and {type(self).__name__} needs {needed[name]}.",
+                )
+
+    def make_optimizer(self, parameters: Any) -> torch.optim.Optimizer:
+        optimizer = self.optimizer_factory(parameters)
+        if self.lr is not None:
+            for group in (optimizer.defaults, *optimizer.param_groups):
+                group["lr"] = self.lr
+        return optimizer
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer(self.networks.parameters())
+        optimizer = self.make_optimizer(self.trained_parameters())
+        if self.scheduler_factory:
+            scheduler = self.scheduler_factory(optimizer)
+            config = {"scheduler": scheduler, "monitor": getattr(scheduler, "monitor", "val/loss"), "strict": False}
+            return {"optimizer": optimizer, "lr_scheduler": config}
         n_steps = self.trainer.estimated_stepping_batches if self.decay_share else math.inf
         require(n_steps > 0, "decay_share needs an end to the run: set --trainer.max_epochs.")
         n_warmup, n_decay = self.warmup_steps, self.decay_share * n_steps if self.decay_share else 1
@@ -188,10 +264,7 @@ class SourceModels(LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
-        """Clip each network on its own, so that one's large gradient doesn't slow the others."""
-        networks = distinct(self.networks)
-        names = self.sources if len(networks) == len(self.sources) else ["shared"]
-        for name, network in zip(names, networks, strict=True):
+        for name, network in self.trained_modules().items():
             if gradient_clip_val and gradient_clip_algorithm == "value":
                 nn.utils.clip_grad_value_(network.parameters(), gradient_clip_val)
             limit = gradient_clip_val if gradient_clip_algorithm != "value" else None
@@ -209,18 +282,15 @@ class SourceModels(LightningModule):
             return
         sources, images = batch["sources"], batch["images"]
         references = images[:, self.separation.ref_mic]
-        scores = metrics.score(self.separate(batch), references)
+        scores = metrics.score(metrics.best_order(self.separate(batch), references, sources), references)
         mixture, targets = self.stft(references.sum(0)).abs(), self.stft(references).abs()
         for index, source in enumerate(sources):
             loss = math.nan
-            if source in self.sources:
+            if source in self.sources and self.data_rate == self.sample_rate:
                 network = self.networks[self.sources.index(source)]
                 loss = float(network_loss(network, mixture, targets[index], self.delta, centre_only=False))
+                require(math.isfinite(loss), f"The {source} network has diverged: its output is not finite.")
             labels = {"track": batch["track"], "condition": batch["condition"], "pair": "-".join(sources)}
-            require(
-                source not in self.sources or math.isfinite(loss),
-                f"The {source} network has diverged: its output is not finite.",
-            )
             values = {"sdr": float(scores.sdr[index]), "sdri": float(scores.sdri[index]), "loss": loss}
             self.rows.append({**labels, "source": source, **values})
 
@@ -237,12 +307,14 @@ class SourceModels(LightningModule):
         self._log_rows("test")
 
     def predict_step(self, batch: KnownMixture, batch_idx: int) -> dict[str, Tensor]:
-        """The stems by name."""
-        return dict(zip(batch["sources"], self.separate(batch), strict=True)) if batch else {}
+        """A known mixture's stems by name. A recording's are too long to hold, and `PredictionWriter` streams them."""
+        return dict(zip(numbered(batch["sources"]), self.separate(batch), strict=True)) if "images" in batch else {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = {**self.info.to_dict(), "sources": self.sources}
         checkpoint[storage.KEY]["joint"] = isinstance(self.networks[0], Instrument)
+        objects = self.own_models | {"lr_scheduler": self.scheduler_factory, "loss": getattr(self, "given_loss", None)}
+        checkpoint[storage.KEY]["not_stored"] = [name for name, each in objects.items() if each is not None]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         info = storage.ModelInfo.from_dict(checkpoint.get(storage.KEY), Path("The checkpoint"))
@@ -265,25 +337,20 @@ class SourceModels(LightningModule):
             gathered: list[Any] = [None] * self.trainer.world_size
             torch.distributed.all_gather_object(gathered, self.rows)
             self.rows = [row for rows in gathered for row in rows]
-        values = defaultdict(list)
-        for row in self.rows:
-            for measure in ("sdr", "sdri", "loss"):
-                if not math.isnan(row[measure]):
-                    for part in ("", f"/{row['pair']}", f"/{row['source']}"):
-                        values[f"{prefix}/{measure}{part}"].append(row[measure])
-        means = {name: fmean(numbers) for name, numbers in values.items()}
-        means[f"{prefix}/silent_references"] = float(sum(math.isnan(row["sdr"]) for row in self.rows))
-        means[f"{prefix}/scored_references"] = float(len(values[f"{prefix}/sdr"]))
+        means = mean_scores(self.rows, prefix)
         self.log(f"{prefix}/sdri", means.pop(f"{prefix}/sdri", math.nan), prog_bar=True, sync_dist=True)
-        self.log_dict(dict(sorted(means.items())), sync_dist=True)
+        self.log_dict(means, sync_dist=True)
 
-    def _load(self, path: Path, sources: Sequence[str] | None) -> storage.Model:
-        model = storage.load_model(path.expanduser(), sources)
+    def _load_partners(self, path: Path) -> dict[str, nn.Module]:
+        model = storage.load_model(path.expanduser())
+        self._check_transform(model, path)
+        return model.networks
+
+    def _check_transform(self, model: storage.Model, path: Path | None) -> None:
         require(
             (model.info.sample_rate, model.info.stft) == (self.sample_rate, self.stft),
             f"{path} is for {model.info.sample_rate} Hz and {model.info.stft}. Give this run the same.",
         )
-        return model
 
     def _probe(self, network: nn.Module) -> None:
         """Find out now, not after the corpus is read, whether the network fits the STFT."""
@@ -296,3 +363,8 @@ class SourceModels(LightningModule):
             raise InputError(f"{problem}: {error}") from error
         require(shape == example.shape, f"{problem}, but it turned {tuple(example.shape)} into {tuple(shape)}.")
         network.train()
+
+
+def _built(kind: Any, given: Any) -> Any:
+    """`load_from_checkpoint` passes dataclasses as dicts."""
+    return kind(**given) if isinstance(given, dict) else given

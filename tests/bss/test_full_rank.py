@@ -11,7 +11,9 @@ from scipy.linalg import sqrtm
 from support import Gain, noise, relative_error
 
 from lightning_posm import InputError, PoSMIDLMA
-from lightning_posm.bss import Instrument, full_rank, nmf
+from lightning_posm.bss import Instrument
+from lightning_posm.bss.sources import nmf
+from lightning_posm.bss.spatial import full_rank
 from lightning_posm.networks import BandNetwork
 
 seeds, layouts = st.integers(0, 10_000), st.sampled_from([(2, 2), (3, 2), (5, 2), (4, 3), (2, 4)])

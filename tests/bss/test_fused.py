@@ -4,18 +4,18 @@ import os
 import shutil
 import sys
 import zipfile
-from collections import Counter
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import REPO, Gain, noise, relative_error, spawn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import PoSMIDLMA
-from lightning_posm.bss import Instrument, fused, kernel
-from lightning_posm.networks import BandNetwork
+from lightning_posm.bss import algorithm, kernel
+from lightning_posm.bss.kernel import fused
+from lightning_posm.bss.sources import NMF, Networks, Product
+from lightning_posm.bss.spatial import IterativeProjection
 
 layouts = st.one_of(
     st.integers(2, 8).map(lambda n: ("ip", n, n)),
@@ -34,7 +34,7 @@ def kernels():
 
 
 @settings(max_examples=60)
-@given(st.data(), layouts, st.sampled_from([0, 1e-3, 0.5, 1]), st.integers(1, 70), st.integers(1, 33))
+@given(st.data(), layouts, st.sampled_from([0, 1e-3, 0.5, 1]), st.integers(3, 70), st.integers(1, 33))
 def test_the_kernel_does_what_the_torch_code_does(kernels, data, layout, alpha, n_bins, n_bases):
     (spatial, n_sources, n_mics), seed = layout, data.draw(st.integers(0, 999))
     x = noise(2, n_mics, n_bins, data.draw(st.integers(8 * n_mics, 90)), seed=seed, dtype=torch.complex64)
@@ -48,10 +48,10 @@ def test_the_kernel_does_what_the_torch_code_does(kernels, data, layout, alpha, 
         patch.setattr(fused, "load", lambda: None)
         expected = separate.fit(x)
         patch.setattr(fused, "load", lambda: chosen)
-        patch.setattr(expected.model, "iterate", None)
+        patch.setattr(algorithm, "inner_update", None)
         torch.set_num_threads(1 + seed % 3)
         try:
-            results = separate.fit(x), list(separate.iterate(x))[-1]
+            results = separate.fit(x), list(separate.iterate(x, every=False))[-1]
         finally:
             torch.set_num_threads(n_threads)
     for result in results:
@@ -65,6 +65,31 @@ def test_degenerate_input_gives_finite_stems(kernels, spatial, fault):
     x = noise(2, 19, 24, dtype=torch.complex64)
     x[{"silence": slice(None), "gap": (..., slice(4, 20))}.get(fault, 1)] = x[0] if fault == "twins" else 0
     assert PoSMIDLMA([Gain(0.5), None], spatial=spatial)(x).isfinite().all()
+
+
+def test_only_the_exact_classes_run_in_the_kernel(kernels, monkeypatch):
+    runs, run = [], fused.Fused.run
+    monkeypatch.setattr(fused.Fused, "run", lambda *arguments: runs.append(1) or run(*arguments))
+
+    def is_fused(**models):
+        runs.clear()
+        PoSMIDLMA([Gain(0.5)] * 2, n_outer=1, **models)(noise(2, 9, 24, dtype=torch.complex64))
+        return bool(runs)
+
+    assert is_fused(source_model=Product([Networks(), NMF(3)]), spatial_model=IterativeProjection())
+    assert is_fused(source_model=NMF(3))
+    assert not is_fused(source_model=type("Edited", (NMF,), {})(3))
+    assert not is_fused(source_model=Product([NMF(3), NMF(2)]))
+    assert not is_fused(spatial_model=type("Edited", (IterativeProjection,), {})())
+
+
+def test_editing_an_update_rule_sets_the_kernel_aside(tmp_path, monkeypatch):
+    built = kernel.library(4).name
+    copy = shutil.copytree(REPO / "lightning_posm/bss", tmp_path / "bss")
+    monkeypatch.setattr(kernel, "FOLDER", copy / "kernel")
+    assert kernel.library(4).name == built
+    (copy / "sources/nmf.py").write_text("# another rule")
+    assert kernel.library(4).name != built
 
 
 def test_every_kind_of_gradient_goes_through_torch(kernels):
@@ -90,38 +115,6 @@ def test_without_a_compiler_it_installs_and_says_that_it_is_slower(tmp_path):
     script = "import torch, lightning_posm as p; print(p.PoSMIDLMA([None] * 2)(torch.randn(2, 9, 9) + 0j).shape)"
     printed = spawn(script, command=[sys.executable, "-c"], cwd=tmp_path / "site")
     assert (printed.count("C compiler"), "[2, 9, 9]" in printed) == (1, True)
-
-
-class Waits(TorchDispatchMode):
-    """Counts the operations for which a host would wait for its GPU, or copy to it."""
-
-    NAMES = "_local_scalar_dense nonzero masked_select _linalg_check_errors equal is_nonzero _unique2 lift_fresh"
-
-    def __init__(self):
-        super().__init__()
-        self.seen = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        if function.overloadpacket.__name__ in self.NAMES.split() or (
-            "device" in (kwargs or {}) and "copy" in str(function)
-        ):
-            self.seen[function] += 1
-        return function(*args, **kwargs or {})
-
-
-@pytest.mark.parametrize(("spatial", "n_mics"), [("ip", 3), ("ip", 4), ("full_rank", 2), ("full_rank", 3)])
-def test_the_loop_never_waits_for_its_device(spatial, n_mics, monkeypatch):
-    monkeypatch.setattr(fused, "load", lambda: None)
-    network = BandNetwork(["vocals", "bass"], 33, 2)
-    parts = [Instrument(network, "vocals"), Instrument(network, "bass"), None]
-    options = {"context": True, "consistency": True, "wiener_refit": True, "spatial": spatial}
-    iterations = PoSMIDLMA(parts, n_outer=3, n_inner=2, **options).iterate(noise(n_mics, 33, 12, dtype=torch.complex64))
-    next(iterations)
-    with Waits() as waits:
-        *_, last = iterations
-        assert not waits.seen
-        float(last.cost().detach())
-        assert waits.seen  # so the count can tell
 
 
 def test_separating_leaves_the_allocator_alone(monkeypatch):

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from support import noise, relative_error
 
 from lightning_posm import InputError
-from lightning_posm.bss import STFT, hermitian, refit
-from lightning_posm.bss.source_model import wiener_filter
+from lightning_posm.bss import STFT, hermitian, transforms
+from lightning_posm.bss.sources.post_filter import wiener_filter
 
 
-@given(st.integers(1, 400), st.sampled_from([2, 4]), st.sampled_from(["hamming", "hann"]))
+@given(st.integers(1, 400), st.sampled_from([2, 4]), st.sampled_from(["hamming", "hann", "sine"]))
 def test_the_inverse_stft_restores_the_waveform(length, overlap, window):
     stft, waveform = STFT(64, 64 // overlap, window), noise(2, length, dtype=torch.float64)
     assert relative_error(stft.inverse(stft(waveform), length), waveform) < 1e-10
@@ -33,7 +33,7 @@ def test_a_hop_that_doesnt_divide_the_window_is_refused():
 
 @pytest.mark.parametrize("rate", [4000, 11025, 22050, 44100, 48000, 384000])
 def test_a_stretched_stft_keeps_the_bins_frequencies(rate):
-    assert rate / refit.at_rate(STFT(), rate / 8000).n_fft == pytest.approx(8000 / 4096, rel=0.01)
+    assert rate / transforms.at_rate(STFT(), rate / 8000).n_fft == pytest.approx(8000 / 4096, rel=0.01)
 
 
 @given(st.integers(2, 8), st.integers(0, 1000))

@@ -9,7 +9,10 @@ from hypothesis import strategies as st
 from support import Gain, SmallNetwork, noise, relative_error
 
 from lightning_posm import InputError, PoSMIDLMA
-from lightning_posm.bss import STFT, nmf, projection, spatial
+from lightning_posm.bss import STFT, algorithm, shortcuts
+from lightning_posm.bss.mixture import unwhiten
+from lightning_posm.bss.sources import nmf
+from lightning_posm.bss.spatial import demixing, projection
 from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
 
 EXTENSIONS = {
@@ -56,15 +59,19 @@ def test_gradients(alpha, n_mics, settings):
 @given(seeds, st.integers(2, 4), st.integers(0, 1), st.sampled_from([1e-5, 0.5, 1.0]))
 def test_no_step_raises_the_cost(seed, n_sources, spare, alpha):
     first = next(module(n_sources, alpha, seed).iterate(noise(n_sources + spare, 9, 24, seed=seed)))
-    mixture, state, costs = first.mixture, first.state, [float(first.cost())]
+    mixture, demixer, costs = first.problem.mixture, first.state.spatial.demixer, [float(first.cost())]
+    networks, factors = first.state.sources[0].precision, first.state.sources[1].factors
+
+    def precision():
+        return factors.precision if networks is None else factors.precision + networks
+
     for _ in range(4):
-        power = spatial.output_power(mixture, state.demixer.demixing[:, :n_sources])
+        power = demixing.output_power(mixture, demixer.demixing[:, :n_sources])
         for step in (nmf.update_basis, nmf.update_activation):
-            state = state._replace(nmf=step(state.nmf, power, state.network_precision))
-            costs.append(float(spatial.cost(mixture, state.demixer, state.precision())))
-        inverse = spatial.inverse_covariances(mixture, state.precision())
-        state = state._replace(demixer=spatial.iterative_projection(state.demixer, inverse))
-        costs.append(float(spatial.cost(mixture, state.demixer, state.precision())))
+            factors = step(factors, power, networks)
+            costs.append(float(demixing.cost(mixture, demixer, precision())))
+        demixer = projection.iterative_projection(demixer, projection.inverse_covariances(mixture, precision()))
+        costs.append(float(demixing.cost(mixture, demixer, precision())))
     assert all(after <= before + 1e-7 for before, after in pairwise(costs))
     assert costs[-1] < costs[0]
 
@@ -72,7 +79,7 @@ def test_no_step_raises_the_cost(seed, n_sources, spare, alpha):
 def test_cost_is_the_papers_formula():
     x = 3 * noise(3, 9, 24)
     last = module(3).fit(x)
-    w, r = spatial.unwhiten(last.mixture, last.state.demixer.demixing)[0], last.variances()["product"]
+    w, r = unwhiten(last.problem.mixture, last.state.spatial.demixer.demixing)[0], last.variances()["product"]
     y = torch.einsum("inm,mij->nij", w, x)
     expected = (r.log() + y.abs().square() / r).sum() - 2 * 24 * w.det().abs().log().sum()
     assert float(last.cost()) == pytest.approx(float(expected))
@@ -186,8 +193,8 @@ def test_autocast_lowers_only_the_networks():
 
 
 def test_the_iteration_compiles_as_one_graph(monkeypatch):
-    compiled = torch.compile(projection.update_with_nmf, fullgraph=True, backend="aot_eager")
-    monkeypatch.setattr(projection, "_compiled_update", lambda: compiled)
+    compiled = torch.compile(algorithm.inner_update, fullgraph=True, backend="aot_eager")
+    monkeypatch.setattr(shortcuts, "_compiled_update", lambda: compiled)
     x = noise(2, 9, 24)
     assert relative_error(module(2, compiled=True)(x), module(2)(x)) < 1e-10
 

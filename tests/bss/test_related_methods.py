@@ -7,17 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from ssspy.bss.ilrma import TILRMA, GaussILRMA
 from ssspy.bss.iva import AuxLaplaceIVA
-from support import Gain, noise, relative_error
+from support import Gain, blind_mixture, noise, relative_error
 
 from lightning_posm import InputError, PoSMIDLMA
 
 N_BINS, N_FRAMES, N_BASES, N_ITERATIONS = 9, 60, 3, 12
-
-
-def mixture(n_sources, seed=0):
-    envelopes = noise(n_sources, 1, N_FRAMES, seed=seed).abs() ** 2 * noise(n_sources, N_BINS, 1, seed=seed + 1).abs()
-    sources = envelopes * noise(n_sources, N_BINS, N_FRAMES, seed=seed + 2)
-    return torch.einsum("imn,nij->mij", noise(N_BINS, n_sources, n_sources, seed=seed + 3), sources)
 
 
 def start(n_sources):
@@ -27,7 +21,7 @@ def start(n_sources):
 @pytest.mark.parametrize("n_sources", [2, 3])
 @pytest.mark.parametrize(("nu", "pairwise"), [(None, False), (None, True), (1.0, False), (10.0, True)])
 def test_ilrma_matches_ssspy(n_sources, nu, pairwise):
-    x, (basis, activation) = mixture(n_sources), start(n_sources)
+    x, (basis, activation) = blind_mixture(n_sources), start(n_sources)
     options = {"spatial_algorithm": "IP2" if pairwise else "IP", "normalization": False}
     peer = GaussILRMA(N_BASES, **options) if nu is None else TILRMA(N_BASES, nu, **options)
     expected = peer(x.numpy(), N_ITERATIONS, basis=basis.numpy(), activation=activation.numpy())
@@ -37,14 +31,17 @@ def test_ilrma_matches_ssspy(n_sources, nu, pairwise):
 
 @pytest.mark.parametrize(("n_sources", "pairwise"), [(2, False), (3, False), (2, True)])
 def test_auxiva_matches_ssspy(n_sources, pairwise):
-    x, count = mixture(n_sources), 60 if pairwise else N_ITERATIONS  # ssspy's IP2 takes another way to the minimum
+    x, count = (
+        blind_mixture(n_sources),
+        60 if pairwise else N_ITERATIONS,
+    )  # ssspy's IP2 takes another way to the minimum
     expected = AuxLaplaceIVA("IP2" if pairwise else "IP")(x.numpy(), count)
     ours = PoSMIDLMA([None] * n_sources, n_outer=count, n_inner=1, iva=True, pairwise=pairwise)
     assert relative_error(ours(x), torch.from_numpy(expected)) < 1e-3
 
 
 def test_t_idlma_matches_plain_loops():
-    x, nu = mixture(2), 4.0
+    x, nu = blind_mixture(2), 4.0
     X = x.numpy().transpose(1, 0, 2)
     W, Y = np.tile(np.eye(2, dtype=complex), (N_BINS, 1, 1)), X
     for _ in range(2):
@@ -63,12 +60,12 @@ def test_t_idlma_matches_plain_loops():
 @given(seed=st.integers(0, 1000), n_sources=st.integers(2, 4), spare=st.integers(0, 2))
 def test_pairwise_updates_never_raise_the_cost(seed, n_sources, spare):
     separator = PoSMIDLMA([None] * n_sources, n_outer=1, n_inner=6, unscaled_nmf=True, pairwise=True)
-    costs = torch.stack([each.cost() for each in separator.iterate(mixture(n_sources + spare, seed))])
+    costs = torch.stack([each.cost() for each in separator.iterate(blind_mixture(n_sources + spare, seed))])
     assert (costs.diff() < 1e-6 * costs.abs().max()).all()
 
 
 def test_pairwise_updates_survive_sources_that_tie():
-    x = mixture(2).to(torch.complex64).requires_grad_()
+    x = blind_mixture(2).to(torch.complex64).requires_grad_()
     stems = PoSMIDLMA([Gain(0.0)] * 2, 0, n_outer=1, n_inner=2, pairwise=True)(x)
     assert relative_error(stems.sum(0), x[0]) < 1e-4
     assert torch.autograd.grad(stems.abs().sum(), x)[0].isfinite().all()

@@ -6,7 +6,8 @@ from support import noise
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import PoSMIDLMA
-from lightning_posm.bss import Instrument, fused
+from lightning_posm.bss import Instrument
+from lightning_posm.bss.kernel import fused
 from lightning_posm.networks import BandNetwork
 
 # Operations that read a value on the host, whose result's shape depends on values, or that copy host data to the device

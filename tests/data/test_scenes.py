@@ -121,7 +121,7 @@ def test_each_drum_of_a_split_kit_is_loudest_in_its_own_microphone(corpus, kits)
     for example in draw(corpus, 8, kits=kits, split_kits=(1,))[1::2]:
         images, tracks = example["images"][0], example["tracks"]
         assert example["sources"][:2] == ["kick", "snare"]
-        assert tracks[-1] == 5
+        assert tracks[-1] == len(images) - 1
         shares = images.square().sum(-1) / images.sum(0).square().sum(-1)
         assert all(shares[drum, drum] > shares[drum, 1 - drum] for drum in (0, 1))
 

@@ -1,6 +1,6 @@
 import pytest
 
-from lightning_posm.networks import names
+from lightning_posm import names
 
 KNOWN = ["vocals", "bass", "drums", "guitar", "piano", "other"]
 

@@ -10,8 +10,8 @@ from safetensors.torch import save_file
 from support import cli, refusal
 
 from lightning_posm import InputError
-from lightning_posm.networks import storage
 from lightning_posm.training import ISTraining
+from lightning_posm.weights import storage
 
 ACTS = "import pathlib\npathlib.Path(__file__).with_name('ran').touch()\n"
 NETWORK = "class Net({base}):\n    def forward(self, x):\n        return x\n"

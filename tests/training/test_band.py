@@ -8,8 +8,8 @@ from support import REPO, SHORT, band, cli, in_a_room, logged, relative_error, t
 from torch.nn.utils import parameters_to_vector
 
 from lightning_posm import audio
-from lightning_posm.networks import storage
 from lightning_posm.training import losses
+from lightning_posm.weights import storage
 
 NAMES = ["vocals", "bass", "drums", "guitar", "piano", "other", "rest"]
 SMALL = [*SHORT, "--model.network.width=2", "--model.full_rank.n_outer=2", "--data.groups=[[vocals,bass,drums]]"]
@@ -65,5 +65,5 @@ def test_the_recipe_for_pairs_trains_and_validates(corpus, tmp_path):
 def test_twins_are_scored_in_their_best_order_and_others_in_their_own():
     references = in_a_room(("vocals", "bass", "drums"))[None, :, 0]
     estimates = references[:, [1, 2, 0]]
-    assert torch.equal(losses.in_best_order(references, estimates, ["a", "b", "c"]), references)
-    assert torch.equal(losses.in_best_order(references, estimates, ["a", "a", "c"]), references[:, [1, 0, 2]])
+    assert torch.equal(losses.permutation_invariant(references, estimates, ["a", "b", "c"]), references)
+    assert torch.equal(losses.permutation_invariant(references, estimates, ["a", "a", "c"]), references[:, [1, 0, 2]])

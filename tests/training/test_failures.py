@@ -8,8 +8,8 @@ import pytest
 import torch
 from support import COMMAND, REPO, TINY, cli, logged, refusal
 
-from lightning_posm.networks import storage
 from lightning_posm.training import divergence
+from lightning_posm.weights import storage
 
 ONE_PAIR = ["--data.groups=[[vocals,bass]]", "--trainer.limit_val_batches=1"]
 

@@ -53,5 +53,7 @@ def test_muon_steps_as_torchs_does_on_a_matrix():
 def test_a_few_wild_bins_dont_take_over_the_gradient():
     gradient, deviation = torch.full((2, 200, 4), 1e-4), torch.full((2, 200, 4), 2.0)
     wild = gradient.index_fill(1, torch.tensor([3, 70]), 50.0)
-    assert torch.allclose(gradients.steady(wild, deviation), gradient)
-    assert (gradients.steady(1e3 * wild, deviation) * deviation)[0].norm() == pytest.approx(gradients.LARGEST_NORM)
+    assert torch.allclose(gradients.clipped_per_bin(wild, deviation), gradient)
+    assert (gradients.clipped_per_bin(1e3 * wild, deviation) * deviation)[0].norm() == pytest.approx(
+        gradients.LARGEST_NORM
+    )

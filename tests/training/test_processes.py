@@ -14,7 +14,7 @@ import yaml
 from support import REPO, TINY, cli, logged, noise, spawn
 
 from lightning_posm import audio
-from lightning_posm.networks import storage
+from lightning_posm.weights import storage
 
 CONFIGS = REPO / "configs"
 SPY = "--trainer.callbacks+=support.Spy"

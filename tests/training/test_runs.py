@@ -9,8 +9,8 @@ import yaml
 from support import REPO, SHORT, cli, in_a_room, logged, read, refusal, relative_error, table
 
 from lightning_posm import Separator, audio
-from lightning_posm.networks import storage
 from lightning_posm.training import ISTraining
+from lightning_posm.weights import storage
 
 CONFIGS = REPO / "configs"
 

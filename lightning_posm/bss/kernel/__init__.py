@@ -9,9 +9,12 @@ from pathlib import Path
 FOLDER = Path(__file__).parent
 # Floats in a vector, and the compiler's flags for it. The first is for any processor, and the others for x86.
 VARIANTS = {4: [], 8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
+# The torch code that the kernel mirrors.
+MIRRORED = "sources/nmf.py sources/product.py spatial/demixing.py spatial/projection.py spatial/full_rank.py".split()
 
 
 def library(lanes: int) -> Path:
-    """The name holds a digest of the source, so that a library that a checkout has outgrown isn't loaded."""
-    source = b"".join(path.read_bytes() for path in sorted(FOLDER.glob("*.[ch]")))
+    """The name holds a digest of the C source and of `MIRRORED`. Once either is edited, the library isn't loaded."""
+    paths = [*sorted(FOLDER.glob("*.[ch]")), *(FOLDER.parent / name for name in MIRRORED)]
+    source = b"".join(path.read_bytes() for path in paths)
     return FOLDER / f"kernel-{lanes}-{hashlib.sha256(source).hexdigest()[:8]}.so"

@@ -43,6 +43,7 @@ typedef struct {
     vec *basis;
     vec *precision, *total, *power, *variance; /* (sources, frames): 1 / R, 1 / r or r, and the NMF's P and r */
     vec *posterior;                            /* (8, frames) */
+    vec *work;                                 /* for any one step's larger arrays, which a small stack can't hold */
     float *sums;                               /* for V: (sources, 2, frames, padded bases), over the thread's blocks */
 } Block;
 

@@ -20,7 +20,11 @@
 
 static ptrdiff_t size_of_sums(const Job *job) { return job->n_sources * 2 * job->padded_frames * job->padded_bases; }
 
-int64_t scratch_size(const Job *job) { return size_of_sums(job) + (4 * job->n_sources + 8) * job->padded_frames * BLOCK; }
+static ptrdiff_t size_of_work(const Job *job) { return 4 * (job->n_sources * job->n_mics * job->n_mics + job->padded_bases) * LANES; }
+
+int64_t scratch_size(const Job *job) {
+    return size_of_sums(job) + (4 * job->n_sources + 8) * job->padded_frames * BLOCK + size_of_work(job);
+}
 
 static Block block_of(const Job *job, ptrdiff_t index, float *scratch) {
     ptrdiff_t row = 2 * job->padded_frames, each = job->n_sources * row, left = job->n_bins - index * BLOCK;
@@ -31,7 +35,7 @@ static Block block_of(const Job *job, ptrdiff_t index, float *scratch) {
         .network = job->network ? job->network + index * each : NULL,
         .basis = job->basis + index * job->n_sources * job->n_bases * 2,
         .precision = rows, .total = rows + each, .power = rows + 2 * each, .variance = rows + 3 * each,
-        .posterior = rows + 4 * each, .sums = scratch,
+        .posterior = rows + 4 * each, .work = rows + 4 * each + 8 * row, .sums = scratch,
     };
 }
 

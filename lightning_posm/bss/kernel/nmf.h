@@ -42,8 +42,8 @@ INLINE vec rescaled(const Job *job, vec factor, vec numerator, vec denominator) 
 
 /* T *= sqrt( ((P / R^2) V^T) / ((r / R^2) V^T) ) */
 static void update_basis(const Job *job, const Block *block, ptrdiff_t n) {
-    vec sums[2][2 * job->padded_bases], observed[2 * TILE], modelled[2 * TILE];
-    memset(sums, 0, sizeof sums);
+    vec (*sums)[2 * job->padded_bases] = (void *)block->work, observed[2 * TILE], modelled[2 * TILE];
+    memset(sums, 0, 2 * sizeof *sums);
     for (ptrdiff_t j = 0; j < job->padded_frames; j += TILE) {
         const vec *weighted[2] = {observed, weigh(job, block, n, j, observed, modelled)};
         EACH(side, 2) for (ptrdiff_t k = 0; k < job->n_bases; k += 5)
@@ -57,8 +57,8 @@ static void update_basis(const Job *job, const Block *block, ptrdiff_t n) {
 /* Adds this block's part of T^T (P / R^2) and T^T (r / R^2). Here alone, a vector holds bases. */
 static void sum_for_activation(const Job *job, const Block *block, ptrdiff_t n) {
     ptrdiff_t width = job->padded_bases / LANES;
-    vec T[BLOCK * width], observed[2 * TILE], modelled[2 * TILE];
-    memset(T, 0, sizeof T);
+    vec *T = block->work, observed[2 * TILE], modelled[2 * TILE];
+    memset(T, 0, BLOCK * width * sizeof *T);
     const float *basis = (const float *)(block->basis + 2 * n * job->n_bases);
     EACH(k, job->n_bases) EACH(i, BLOCK) ((float *)T)[i * job->padded_bases + k] = basis[k * BLOCK + i];
     for (ptrdiff_t j = 0; j < job->padded_frames; j += TILE) {

@@ -1,9 +1,9 @@
-/* spatial.py, on one block. */
+/* demixing.py and projection.py, on one block. */
 
 /* P = |w^H x|^2 for every source, with W as it is or projected back. */
 static void output_powers(const Job *job, const Block *block, int is_projected) {
     ptrdiff_t M = job->n_mics, N = job->n_sources;
-    vec packed[N][2 * M * M];
+    vec (*packed)[2 * M * M] = (void *)block->work;
     EACH(quarter, 4) EACH(n, N) {
         ptrdiff_t at = (4 * block->index + quarter) * M;
         const complex_wide *w = job->demixing + (at + n) * M, *A = job->mixing + at * M;
@@ -46,7 +46,7 @@ INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t
     ptrdiff_t N = job->n_sources;
     EACH(quarter, 4) {
         ptrdiff_t at = (4 * block->index + quarter) * M * M;
-        complex_wide inverses[N][M * M];
+        complex_wide (*inverses)[M * M] = (void *)(block->work + 2 * N * M * M);
         EACH(n, N) {
             wide U[M * M];
             EACH(m, M * M) U[m] = widened(sums + 2 * (n * M * M + m), quarter) * (1.0 / job->n_frames);
@@ -62,7 +62,7 @@ INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t
 static void update_demixer(const Job *job, const Block *block, ptrdiff_t n_sweeps) {
     ptrdiff_t M = job->n_mics, N = job->n_sources;
     const vec *precisions[N];
-    vec sums[2 * N * M * M];
+    vec *sums = block->work;
     EACH(n, N) precisions[n] = product_precision(job, block, n);
     sum_frames(sums, precisions, N, block->mixture, M * M, block->row, job->n_frames);
     if (M == 2) sweep(job, block, sums, n_sweeps, 2);

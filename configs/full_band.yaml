@@ -1,0 +1,45 @@
+# Stage 2 of the bundled model: the short-window network, behind the frozen network of stage 1.
+seed_everything: 7
+model:
+  class_path: lightning_posm.training.FullBandTraining
+  init_args:
+    sources: [vocals, bass, drums, guitar, piano, other, rest]
+    weights: runs/band/checkpoints/last.ckpt
+    optimizer:
+      class_path: lightning_posm.training.Muon
+      init_args: {lr: 3.0e-3, weight_decay: 0.03}
+    warmup_steps: 100
+    decay_share: 0.6
+data:
+  groups: [[vocals, drums], [vocals, bass, drums]]
+  mics: 2
+  excerpt_seconds: 20
+  scenes:
+    layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [2, 2], [4, 2], [2, 2]]
+    close: [2, 3, 4]
+    split_kits: [0, 1, 0]
+    rest: 0.1
+    twins: 0.08
+    wide: 0.25
+    kits: 0.45
+    lossy: 0.08
+  batch_size: 1
+  fresh_every: 8
+  segment_seconds: 12
+  batches_per_epoch: 600
+  simulated_rooms: 300
+  measured_share: 0.15
+  augmentation:
+    gain: [0.5, 1.0]
+    normalise: true
+    pitch: 3
+    equalisation: 7
+    skip_silence: true
+    balance: 0.5
+    same_track: 0.5
+trainer:
+  default_root_dir: runs/full_band
+  max_epochs: 40
+  check_val_every_n_epoch: 10
+  gradient_clip_val: 1
+  log_every_n_steps: 10

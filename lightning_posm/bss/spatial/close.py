@@ -1,0 +1,171 @@
+"""The spatial model of close microphones: each track is its own player, plus what it hears of the other tracks'.
+
+    x_m = y_m + sum_k h_mk y_k,   over the tracks k of other players
+
+h_m is the least-squares fit with weights 1 / r_m. That is one step of iterative projection followed by projection back
+to microphone m, so W starts at the identity and needs no inverse. Spectrograms are (tracks, bins, frames), with every
+track at the same level, and matrices are (bins, tracks, tracks).
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool1d
+
+from lightning_posm.bss import movement
+from lightning_posm.bss.levels import power
+from lightning_posm.bss.mixture import Mixture
+from lightning_posm.bss.precision import matmul
+from lightning_posm.bss.sources.base import Statistics, StatisticsOf, gaussian_cost
+from lightning_posm.bss.sources.network_input import CloseNetworkInput, NetworkInput
+from lightning_posm.bss.spatial.base import SpatialModel
+
+SWEEPS = 2  # over the tracks, in each update
+MOST_INTERFERERS = 10  # tracks that one track is cleaned of, in each band
+LOAD = 1e-5  # of the mean of a covariance's diagonal
+LOOP_PENALTY = 3.0  # for each frame, on |h_mk h_km|^2
+RUN = 6  # frames, of which runs go in turn to the two halves of the data
+POOLED = 17  # bins, over which the halves, and the tracks' purities, are compared
+CHANCE = 0.2  # the halves of a filter for no bleed agree about this far
+TINY = 1e-20
+
+
+class CloseMicrophones(SpatialModel):
+    """Every track is a source, and its stem is the track without the other players. The state is W, or at first None.
+
+    The filters are shrunk where the data doesn't bear them out, so an update may raise the cost.
+
+    Args:
+        players: A number for each track. Tracks with the same one aren't cleaned of each other.
+    """
+
+    time_invariant = True
+
+    def __init__(self, players: Sequence[int]) -> None:
+        super().__init__()
+        self.players = list(players)
+
+    def fewest_mics(self, n_sources: int) -> int:
+        return n_sources
+
+    def prepare(self, spectrogram: Tensor) -> Mixture:
+        """Nothing is whitened, and every bin's power counts as 1."""
+        unit = spectrogram.real.new_ones(len(spectrogram), 1, spectrogram.shape[2], 1, dtype=torch.float64)
+        unused = spectrogram.real.new_empty(0)
+        return Mixture(spectrogram.transpose(1, 2), unused, unused, unit, spectrogram)
+
+    def start(self, mixture: Mixture, n_sources: int) -> None:
+        return None
+
+    def statistics(self, mixture: Mixture, state: Tensor | None) -> StatisticsOf:
+        return lambda precision: Statistics(power(self.stems(mixture, state, precision, 0)))
+
+    def update(self, mixture: Mixture, state: Tensor | None, precision: Tensor) -> Tensor:
+        items = zip(mixture.spectrogram, precision, [None] * len(precision) if state is None else state, strict=True)
+        return torch.stack([refit(x, self.players, weights, demixing) for x, weights, demixing in items])
+
+    def stems(self, mixture: Mixture, state: Tensor | None, precision: Tensor, mic: int) -> Tensor:
+        return mixture.spectrogram if state is None else apply(state, mixture.spectrogram)
+
+    def cost(self, mixture: Mixture, state: Tensor, precision: Tensor) -> Tensor:
+        volume = torch.linalg.slogdet(state).logabsdet.sum(1)
+        return gaussian_cost(self.source_power(mixture, state, precision), precision) - 2 * precision.shape[-1] * volume
+
+    def first_network_input(self, mixture: Mixture, n_sources: int) -> NetworkInput:
+        x = mixture.spectrogram
+        return CloseNetworkInput(x, x=x, players=self.players)
+
+    def network_input(self, mixture: Mixture, state: Tensor, precision: Tensor) -> NetworkInput:
+        return CloseNetworkInput(apply(state, mixture.spectrogram), x=mixture.spectrogram, players=self.players)
+
+    def demixing(self, mixture: Mixture, state: Tensor, mic: int) -> Tensor:
+        return state
+
+    def direction_votes(self, x: Tensor, stems: Tensor) -> movement.Votes:
+        return movement.votes_of_tracks(x, stems, self.players)
+
+
+def refit(
+    x: Tensor, players: Sequence[int], weights: Tensor, demixing: Tensor | None = None, n_sweeps: int | None = None
+) -> Tensor:
+    """W for `weights` 1 / r, going on from `demixing`.
+
+    A bin that holds nothing but bleed could cancel the player that it came from. So from the identity, a bin is at
+    first cleaned only of the tracks that are purer there: those whose own player has a larger share of it.
+    """
+    n_sweeps = SWEEPS if n_sweeps is None else n_sweeps
+    order, n_first = _in_halves(x.shape[-1], x.device)
+    x, weights = x[..., order], weights[..., order]
+    eye = torch.eye(len(x), dtype=torch.complex128, device=x.device)
+    variance = weights.detach().reciprocal()
+    own_power = (variance - variance.amin((1, 2), keepdim=True)).sum(-1)  # without the variance's floor
+    purity = _pooled(own_power) / (_pooled(power(x).sum(-1)) + TINY)
+    rows = list((eye.expand(x.shape[1], -1, -1) if demixing is None else demixing).unbind(1))
+    cleaned = list(x if demixing is None else apply(demixing, x))
+    interferers = _interferers(x.detach(), players)
+    for sweep in range(n_sweeps + (demixing is None)):
+        for track, others in enumerate(interferers):
+            W, y = (torch.stack([each[k] for k in others], 1) for each in (rows, cleaned))
+            if demixing is None and sweep == 0:
+                is_purer = (purity[others] > purity[track]).T.unsqueeze(-1)
+                W, y = W * is_purer, y * is_purer
+            h = _bleed_filter(x[track], y, weights[track], power(W[..., track].detach()), n_first)
+            rows[track] = eye[track] - (h.unsqueeze(-1) * W).sum(1)
+            cleaned[track] = x[track] - matmul(h.unsqueeze(1).to(y.dtype), y)[:, 0]
+    return torch.stack(rows, 1)
+
+
+def apply(demixing: Tensor, x: Tensor) -> Tensor:
+    """y = W x."""
+    return matmul(demixing.to(x.dtype), x.transpose(-3, -2).contiguous()).transpose(-3, -2)
+
+
+def _in_halves(n_frames: int, device: torch.device) -> tuple[Tensor, int]:
+    """An order of the frames in which runs of them go to its two halves in turn, and the size of the first half."""
+    run = min(RUN, max(1, n_frames // 4))
+    order = sorted(range(n_frames), key=lambda frame: frame // run % 2)
+    return torch.tensor(order, device=device), sum(frame // run % 2 == 0 for frame in order)
+
+
+def _interferers(x: Tensor, players: Sequence[int]) -> list[list[int]]:
+    """For each track, those of the other players. Of many, only the ones that are the most coherent with it."""
+    others = [[k for k, each in enumerate(players) if each != player] for player in players]
+    if max(map(len, others)) <= MOST_INTERFERERS:
+        return others
+    by_bin = x.transpose(0, 1).contiguous()
+    covariance = matmul(by_bin, by_bin.mH)
+    level = covariance.diagonal(dim1=1, dim2=2).real + TINY
+    predictable = (power(covariance) / level.unsqueeze(1) / level.sqrt().unsqueeze(2)).sum(0).tolist()
+    return [
+        sorted(sorted(each, key=lambda k: -row[k])[:MOST_INTERFERERS])
+        for each, row in zip(others, predictable, strict=True)
+    ]
+
+
+def _bleed_filter(x: Tensor, y: Tensor, weights: Tensor, loop_gain: Tensor, n_first: int) -> Tensor:
+    """h (bins, others) from the other players' y (bins, others, frames) to one track x (bins, frames).
+
+    A filter that is fitted to chance adds more than it removes. So it is fitted to each half of the frames too. What
+    the halves' predictions of the bleed share is real, and its part in the whole prediction, less what chance gives, is
+    the Wiener gain by which h is shrunk.
+
+    What is left of this track's player in another track could cancel that player. But each of two players is louder in
+    their own microphone, so h_mk h_km is small at any levels, and a ridge of `loop_gain` |h_km|^2 keeps it so.
+    """
+    weighted = torch.cat([y, x.unsqueeze(1)], 1) * weights.unsqueeze(1)
+    halves = [matmul(weighted[..., half], y[..., half].mH) for half in (slice(n_first), slice(n_first, None))]
+    gram, cross = torch.stack([*halves, halves[0] + halves[1]]).to(torch.complex128).split(y.shape[1], -2)
+    load = LOAD * gram.diagonal(dim1=-2, dim2=-1).real.mean(-1) + TINY
+    loop = LOOP_PENALTY * x.shape[-1] / 2 * loop_gain
+    gram = gram + torch.diag_embed(load[..., None] + torch.stack([loop, loop, 2 * loop]))
+    filters = torch.linalg.solve_ex(gram, cross, left=False).result[:, :, 0]
+
+    first, second, both = matmul(filters.detach().transpose(0, 1).to(y.dtype), y.detach()).unbind(1)
+    shared, whole = (_pooled(each.sum(-1)[None]).T for each in ((first * second.conj()).real, power(both)))
+    return ((shared / (whole + TINY) - CHANCE) / (1 - CHANCE)).clamp(0, 1) * filters[2]
+
+
+def _pooled(values: Tensor) -> Tensor:
+    """The mean over neighbouring bins of (rows, bins), as a constant."""
+    return avg_pool1d(values.detach(), POOLED, 1, POOLED // 2)

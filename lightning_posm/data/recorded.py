@@ -1,0 +1,163 @@
+"""Real multichannel recordings: a file for each source, as all microphones heard it. The mixture is their sum."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from natsort import natsorted
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from lightning_posm import audio, names
+from lightning_posm.data import cache, corpus
+from lightning_posm.data.cache import CachedTrack
+from lightning_posm.data.mixtures import EXCERPT_START, RECORDED, KnownMixture, Mixtures, check_sources
+from lightning_posm.data.training_batches import TrainingBatches
+from lightning_posm.errors import require
+
+
+def load_recorded(
+    root: Path, split: str, groups: Sequence[Sequence[str]] = (), n_mics: int | None = None
+) -> "RecordedMixtures":
+    """The recordings of one split, whole and at their own rates."""
+    named = [name for group in groups for name in group]
+    tracks = [track for track in corpus.list_tracks(root, named, unsplit=split) if track.split == split]
+    check_sources(named, tracks, root, split)
+    return RecordedMixtures(cache_images(tracks, None, cache.default_folder()), groups, n_mics=n_mics)
+
+
+def cache_images(tracks: Sequence[corpus.Track], sample_rate: int | None, folder: Path) -> list[CachedTrack]:
+    """As `cache.cache_tracks`, with every channel kept. Without `sample_rate`, a track keeps its first file's."""
+    cached = []
+    for track in tracks:
+        files = [audio.AudioFile(corpus.files_of(path)[0]) for path in track.stems.values()]
+        counts = sorted({file.n_channels for file in files})
+        require(
+            counts[0] > 1, f"{track.name} has mono stems. Images need a channel for each microphone: leave out images."
+        )
+        require(
+            len(counts) == 1, f"The files of {track.name} have {counts} channels. Give each source all microphones."
+        )
+        cached += cache.cache_tracks([track], sample_rate or files[0].sample_rate, folder, mono=False)
+    return cached
+
+
+@dataclass(frozen=True)
+class _Case:
+    track: CachedTrack
+    stems: list[str]
+
+
+class RecordedMixtures(Mixtures):
+    """Each track with all of its sources, or with every choice of them that makes up one of `groups`.
+
+    Args:
+        seconds: Length of the excerpt, as in `FixedMixtures`. By default, the whole recording.
+        n_mics: Use only the first so many microphones.
+    """
+
+    def __init__(
+        self,
+        tracks: Sequence[CachedTrack],
+        groups: Sequence[Sequence[str]] = (),
+        seconds: float | None = None,
+        n_mics: int | None = None,
+    ) -> None:
+        self.seconds, self.n_mics, self.is_whole = seconds, n_mics, not groups
+        self.cases = [_Case(track, natsorted(track.stems)) for track in tracks if not groups and len(track.stems) > 1]
+        for group in groups:
+            found = [_Case(track, stems) for track in tracks for stems in _choices(track, group)]
+            require(
+                len(group) > 1 and found,
+                f"No recording has all of {', '.join(group)}. Give two or more of its sources.",
+            )
+            self.cases += found
+        require(self.cases, "No recording has two or more sources. Give each source a file of its own.")
+        for case in self.cases:
+            available = case.track.stems[case.stems[0]].n_channels
+            require(2 <= (n_mics or 2) <= available, f"{case.track.name} has {available} microphones, not {n_mics}.")
+
+    def __len__(self) -> int:
+        return len(self.cases)
+
+    def __getitem__(self, index: int) -> KnownMixture:
+        case = self.cases[index]
+        stems = [case.track.stems[name] for name in case.stems]
+        rate, available = stems[0].sample_rate, max(stem.n_samples for stem in stems)
+        length = min(available, round(self.seconds * rate)) if self.seconds else available
+        images = _read(stems, min(EXCERPT_START * rate, available - length), length)[:, : self.n_mics]
+        condition = RECORDED if self.is_whole else "+".join(case.stems)
+        sources = [names.kind(name) for name in case.stems]
+        return KnownMixture(
+            track=case.track.name, condition=condition, sources=sources, images=images, sample_rate=rate
+        )
+
+    def groups(self) -> list[Sequence[str]]:
+        return [[names.kind(name) for name in case.stems] for case in self.cases]
+
+    def sample_rates(self) -> list[int]:
+        return sorted({stem.sample_rate for case in self.cases for stem in case.track.stems.values()})
+
+    def identity(self) -> dict[str, Iterable[Any]]:
+        mixtures = [
+            (case.track.name, case.stems, [case.track.stems[name].digest for name in case.stems]) for case in self.cases
+        ]
+        return {"mixtures": mixtures, "rooms": [RECORDED, self.n_mics]}
+
+
+@dataclass
+class RecordedBatches(TrainingBatches):
+    """Segments of the recordings, with each source at a random gain. No room is added.
+
+    Multichannel examples hold all of a recording's sources. Single-channel ones are from a random microphone.
+    """
+
+    multichannel: bool
+
+    def examples(self, rng: np.random.Generator, number: int = 0) -> list[Any]:
+        if not self.multichannel:
+            return [
+                torch.stack([self._for_one_source(name, rng) for _ in range(self.batch_size)]) for name in self.sources
+            ]
+        drawn = (self._segment(rng.choice(self.sources), rng) for _ in range(self.batch_size))
+        return [{"sources": sources, "images": images[None]} for sources, images in drawn]
+
+    def _for_one_source(self, source: str, rng: np.random.Generator) -> Tensor:
+        sources, images = self._segment(source, rng)
+        heard = images[:, rng.integers(images.shape[1])]
+        return torch.stack([heard.sum(0), heard[sources.index(source)]])
+
+    def _segment(self, source: str, rng: np.random.Generator) -> tuple[list[str], Tensor]:
+        """From a recording that has `source`: the sources in a random order, and their images."""
+        tracks = [
+            track for track in self.sampler.tracks if len(track.stems) > 1 and source in map(names.kind, track.stems)
+        ]
+        require(tracks, f"No training recording has {source!r} and a second source. Add one.")
+        lengths = np.array([max(stem.n_samples for stem in track.stems.values()) for track in tracks])
+        index, n_samples = rng.choice(len(tracks), p=lengths / lengths.sum()), self.sampler.n_samples
+        chosen = rng.permutation(sorted(tracks[index].stems)).tolist()
+        start = int(rng.integers(max(1, lengths[index] - n_samples + 1)))
+        images = _read([tracks[index].stems[name] for name in chosen], start, n_samples)
+        gains = torch.from_numpy(rng.uniform(*self.sampler.augmentation.gain, (len(chosen), 1, 1))).float()
+        return [names.kind(name) for name in chosen], images * gains
+
+
+def _choices(track: CachedTrack, group: Sequence[str]) -> list[list[str]]:
+    """The ways to pick a track's stems for the sources of `group`, each in its order."""
+    found = []
+    for stems in combinations(natsorted(track.stems), len(group)):
+        if Counter(map(names.kind, stems)) == Counter(group):
+            left = list(stems)
+            found.append([left.pop([names.kind(name) for name in left].index(kind)) for kind in group])
+    return found
+
+
+def _read(stems: Sequence[cache.Stem], start: int, length: int) -> Tensor:
+    """(sources, mics, samples). A file that ends early is followed by silence."""
+    parts = [stem.read(min(start, stem.n_samples), max(0, min(length, stem.n_samples - start))).T for stem in stems]
+    return pad_sequence([*parts, parts[0].new_zeros(length, parts[0].shape[1])])[:, :-1].permute(1, 2, 0).contiguous()

@@ -1,0 +1,211 @@
+"""The names of sources and tracks: as people write them, and as a model knows them."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+
+from lightning_posm.errors import require
+
+REST = "rest"  # whatever else is there
+VOCALS, SPEECH = "vocals", "speech"
+OTHER = "other"  # the band without vocals, bass, drums and any of `PART_OF_OTHER` that is named
+PART_OF_OTHER = ("guitar", "piano", "strings", "winds")
+CYMBALS = "cymbals"  # what is left in the overheads once the drums with their own microphones are taken out
+DRUMS = ("kick", "snare", "hihat", "tom", CYMBALS)  # what a kit is split into
+STAND_INS = {SPEECH: VOCALS, "strings": OTHER, "winds": OTHER}  # in a model that lacks these
+LONGEST = 100  # characters
+
+
+def _by_word(table: dict[str, str]) -> dict[str, str]:
+    return {word: name for name, words in table.items() for word in (name, *words.split())}
+
+
+_DRUM_WORDS = _by_word(
+    {
+        "kick": "kik kck bd bassdrum kickdrum subkick",
+        "snare": "snr sn sd",
+        "hihat": "hat hats hh hihats",
+        "tom": "toms rack floor racktom floortom",
+        CYMBALS: "cymbal overhead overheads oh ohs ovh ride crash",
+    }
+)
+_PERCUSSION = "percussion perc conga congas bongo bongos cajon djembe tambourine tamb shaker"
+ALIASES = _by_word(
+    {
+        VOCALS: "vocal vox voc vocs voice voices singer singing choir bv bvs bgv bgvs lv",
+        "bass": "bassguitar contrabass doublebass bs",
+        "drums": f"drum drm drms kit drumkit drumset {_PERCUSSION} {' '.join(_DRUM_WORDS)}",
+        "guitar": "guitars gtr gtrs guit gt git gitarre egtr agtr",
+        "piano": "keys key keyboard keyboards pno pianos rhodes wurli wurlitzer",
+        "strings": "string violin violins vln fiddle viola violas vla cello cellos celli violoncello",
+        "winds": "wind woodwind woodwinds brass horn horns sax saxes saxophone flute piccolo clarinet oboe bassoon "
+        "trumpet trumpets tpt cornet flugelhorn trombone tbn tuba",
+        SPEECH: "talker talkers speaker host cohost guest guests narrator interviewer interviewee presenter moderator "
+        "dialogue dialog",
+        OTHER: "synth synths organ hammond pad",
+    }
+)
+# Words of a track's name that say how a player was recorded, and not who.
+_DIRECT = {"di", "direct"}
+_ROOM = set("room rooms ambience ambient amb audience crowd mix master click talkback timecode ltc".split())
+_AMPLIFIER = {"amp", "cab"}
+_POSITIONS = set("l r left right mic mics close far in out top bottom btm bot hi lo high low stereo mono".split())
+_SAFETY = {"d", "safe", "safety", "dual", "backup", "db"}
+_ROLES = set(
+    "lead backing back elec electric ac acoustic rhythm solo main male female drummer guitarist bassist".split()
+)
+_VOCABULARY = {*ALIASES, *_DIRECT, *_ROOM, *_AMPLIFIER, *_POSITIONS, *_ROLES}
+
+
+@dataclass(frozen=True)
+class Track:
+    """What a track's name says."""
+
+    instrument: str | None = None  # one of the model's names, or `rest`
+    player: tuple[object, ...] = ()  # what the tracks of one player have in common
+    drum: str | None = None  # one of `DRUMS`, if the name says which
+    is_direct: bool = False  # a direct input
+    is_room: bool = False  # a room microphone, a mix or a click: it is on no one player
+
+
+def clean(names: Sequence[str]) -> list[str]:
+    """The names in lower case, checked to be fit to name a file."""
+    require(not isinstance(names, str), f"Give the sources as a list, such as ['vocals', 'bass'], not {names!r}.")
+    for name in names:
+        require(
+            isinstance(name, str) and len(name) <= LONGEST and re.fullmatch(r"\w[\w -]*", name.strip()),
+            f"{name!r:.110} is no source name. Use letters, digits, - and _.",
+        )
+    return [name.strip().lower() for name in names]
+
+
+def source_names(names: Sequence[str]) -> list[str]:
+    """As `clean`, and checked to be distinct."""
+    cleaned = clean(names)
+    for name in cleaned:
+        require(cleaned.count(name) == 1, f"The source {name!r} is named twice. Name each once.")
+    return cleaned
+
+
+def numbered(names: Sequence[str]) -> list[str]:
+    """Distinct names for the stems: guitar, guitar becomes guitar, guitar-2."""
+    distinct: list[str] = []
+    for name in names:
+        free = (each for n in range(2, 2 * len(names) + 2) if (each := f"{name}-{n}") not in (*names, *distinct))
+        distinct.append(next(free) if name in distinct else name)
+    return distinct
+
+
+def kind(name: str) -> str:
+    """Without the number of a second player: speech-2 is speech."""
+    return re.sub(r"(?<=.)-\d+$", "", name)
+
+
+def instrument(name: str, known: Collection[str]) -> str | None:
+    """Which of a model's `known` names, or `rest`, a name means: as in vox, guitar-2, LeadVox or "Drummer Vox"."""
+    known = {*known, REST}
+    for whole in (name.lower(), re.sub(r"[ _-]*\d+$", "", name.lower())):
+        if whole in known:
+            return whole
+    words = words_of(name)
+    found = {word if word in known else ALIASES.get(word, word) for word in words} & {*known, *ALIASES.values()}
+    if "bass" in found:  # a bass drum is a drum and a bass clarinet a clarinet, but a bass guitar is a bass
+        found -= {"bass"} if found & {"drums", "winds"} else {"guitar", "strings", OTHER}
+    if VOCALS in found and len(found) > 1 and "and" not in words:  # a guitarist's voice, or a guitar's Vox amplifier
+        found = found - {VOCALS} if _AMPLIFIER & set(words) else {VOCALS}
+    found = {each if each in known else STAND_INS.get(each, each) for each in found} & known
+    return found.pop() if len(found) == 1 else None
+
+
+def words_of(name: str) -> list[str]:
+    """The words and numbers of a name in lower case, also where they are written together: 08_BassDI, or leadvox."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name[: 3 * LONGEST])
+    return [word for part in re.findall(r"[^\W\d_]+|\d+", spaced.lower()) for word in _split(part) or [part]]
+
+
+def of_track(track: str) -> str:
+    """A recorder's name for a track, or a file's, as a cleaned name. It is empty if it has no letter or digit."""
+    return " ".join(re.findall(r"\w[\w-]*", track.lower()))[:LONGEST].strip()
+
+
+def read_tracks(tracks: Sequence[str | None], known: Collection[str]) -> list[Track]:
+    """What each name says. Kick and Snare are one player, and so are Piano L and Piano R, or Gtr Amp and Gtr DI.
+
+    Guitar 1 and Guitar 2 are two players, and so are 1 Vox and 2 Vox. So is each `rest`, and each track with no name.
+    """
+    words = [words_of(track or "") for track in tracks]
+    unnumbered = [each[1:] if len(each) > 1 and each[0].isdecimal() else each for each in words]
+    found = []
+    for n, track in enumerate(tracks):
+        read = _read_track(track or "", unnumbered[n], known)
+        has_namesake = any(
+            own == unnumbered[n] and other != words[n] for own, other in zip(unnumbered, words, strict=True)
+        )
+        if read.instrument in (None, REST):
+            read = replace(read, player=(n,))
+        elif has_namesake and read.instrument not in ("drums", "bass"):
+            read = replace(read, player=(*read.player, words[n][0]))
+        found.append(read)
+    return found
+
+
+def of_tracks(tracks: Sequence[str], known: Collection[str]) -> list[str]:
+    """The players that a recorder's track names speak of. Tracks such as Mix L or Room speak of none."""
+    players: dict[tuple[object, ...], str] = {}
+    for name, track in zip(tracks, read_tracks(tracks, known), strict=True):
+        if track.instrument and not track.is_room:
+            is_understood = instrument(of_track(name), known) == track.instrument
+            players[track.player] = (
+                of_track(name) if is_understood and track.player not in players else track.instrument
+            )
+    return list(players.values())
+
+
+def which_drum(track: str) -> tuple[str, ...]:
+    """What the microphones of one drum share. Snare Top and Snare Bottom are on one, and Tom 1 and Tom 2 on two."""
+    words = words_of(track)
+    words = words[1:] if len(words) > 1 and words[0].isdecimal() else words
+    drum = _drum_of(words) or CYMBALS
+    return (
+        (drum, *(word for word in words if word not in ("top", "bottom", "btm", "bot"))) if drum == "tom" else (drum,)
+    )
+
+
+def _read_track(name: str, words: list[str], known: Collection[str]) -> Track:
+    found = instrument(name, known) if name else None
+    is_room = (
+        bool(_ROOM & set(words)) and name.lower() not in known and (found is None or not {"mix", "master"} & set(words))
+    )
+    who = [word for word in words if word not in {*_DIRECT, *_AMPLIFIER, *_POSITIONS, *_SAFETY}]
+    if "db" in words[1:] and words[words.index("db", 1) - 1].isdecimal():  # as in Vocals -12dB
+        who.remove(words[words.index("db", 1) - 1])
+    who = [word for word in who if not (word.isdecimal() and len(word) > 3)]  # such as a date and a time
+    if found in ("drums", "bass"):
+        is_another = set(_PERCUSSION.split()) & set(words) or re.search(
+            r"(drums|kit|bass)[ _-]*[2-9]($|\D)", name.lower()
+        )
+        who = who if is_another else []
+    drum = _drum_of(words) if found == "drums" and not who else None
+    return Track(found, (found, *who), drum, bool(_DIRECT & set(words)), is_room)
+
+
+def _drum_of(words: Sequence[str]) -> str | None:
+    if "bass" in words and ("drum" in words or "drums" in words):
+        return "kick"
+    return next((_DRUM_WORDS[word] for word in words if word in _DRUM_WORDS), None)
+
+
+@cache
+def _split(word: str) -> tuple[str, ...] | None:
+    """`word` as words of the vocabulary, with a single letter only at its end, as in ohl."""
+    if word in _VOCABULARY:
+        return (word,)
+    for length in range(min(len(word) - 1, 12), 1, -1):
+        if (
+            word[:length] in _VOCABULARY
+            and (length > 2 or word[:2] in ("oh", "ac", "hi"))
+            and (rest := _split(word[length:]))
+        ):
+            return (word[:length], *rest)
+    return None

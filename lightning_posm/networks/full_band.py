@@ -1,0 +1,132 @@
+"""The network that hears the whole audible band, at a short window."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, silu
+
+from lightning_posm.bss import STFT
+from lightning_posm.errors import require
+from lightning_posm.networks.blocks import Conv, Level
+from lightning_posm.networks.filterbank import GROUP, N_BANDS, filterbank
+from lightning_posm.networks.full_band_features import N_FEATURES, FullBandInput
+
+SAMPLE_RATE, TRANSFORM = 44100, STFT(2048, 1024, "sine")  # at any other rate, the window lasts as long
+PATCH = 3  # bands
+N_PATCHES, N_GROUPS = N_BANDS // PATCH, N_BANDS // GROUP
+START = (3.0, -1.5, 0.0)  # logits of the three masks
+
+
+class Masks(NamedTuple):
+    """Each is (sources, frames, bins)."""
+
+    kept: Tensor  # the share of its stem that a source keeps
+    blend: Tensor  # how far that stem is first moved towards its alternative
+    claim: Tensor  # its share of all that no source keeps
+
+    def apply(self, stems: Tensor, alternatives: Tensor, mixture: Tensor | None) -> Tensor:
+        """To (..., sources, frames, bins). The results sum to the `mixture`, where there is one."""
+        moved = self.kept * self.blend
+        kept = _scaled(stems, self.kept - moved) + _scaled(alternatives, moved)
+        return kept if mixture is None else kept + _scaled(mixture - kept.sum(-3, keepdim=True), self.claim)
+
+
+class FullBandNetwork(nn.Module):
+    """A U-Net along frequency that masks all stems at once, for an array or for close microphones.
+
+    It removes what no fixed filter can, and its results guide the spatial model above the band network's 4 kHz. It
+    computes only the bands that a recording's rate has.
+
+    Args:
+        instruments: The names that it knows. A training run gives it its own sources.
+        width: Its three levels have 3, 8 and 20 times as many channels.
+    """
+
+    def __init__(self, instruments: Sequence[str], width: int = 8) -> None:
+        super().__init__()
+        require(all(isinstance(name, str) for name in instruments), "instruments must be a list of names.")
+        require(1 <= width <= 128, f"width must be from 1 to 128, not {width}.")
+        self.instruments = list(instruments)
+        fine, middle, n_names = 3 * width, 8 * width, len(self.instruments)
+
+        self.read_array, self.read_close = (nn.Linear(PATCH * N_FEATURES, fine) for _ in range(2))
+        self.position = nn.Parameter(0.1 * torch.randn(N_PATCHES, fine))
+        self.name_by_patch = nn.Parameter(0.3 * torch.randn(n_names, 1, fine).repeat(1, N_PATCHES, 1))
+        inner = [
+            Conv(middle, 1),
+            _Exchange(middle, n_names),
+            _Frames(middle, 20 * width, n_names),
+            _Exchange(middle, n_names),
+            Conv(middle, 2),
+        ]
+        self.body = nn.ModuleList(
+            [Conv(fine, 1), Level(fine, middle, GROUP // PATCH, inner), _Exchange(fine, n_names), Conv(fine, 1)]
+        )
+        self.write_array, self.write_close = (_writer(fine) for _ in range(2))
+
+    def forward(self, given: FullBandInput) -> Masks:
+        is_close = given.mixture is None
+        indices = [self.instruments.index(name) for name in given.sources]
+        names = torch.stack([self.position.new_full((), index, dtype=torch.long) for index in indices])
+        patches = given.features.to(self.position.dtype).unflatten(2, (-1, PATCH)).flatten(3)
+        identity = (self.position + self.name_by_patch[names])[:, None, : patches.shape[2]]
+        hidden = (self.read_close if is_close else self.read_array)(patches) + identity
+        for block in self.body:
+            hidden = block(hidden, names)
+        logits = (self.write_close if is_close else self.write_array)(hidden).to(given.features.dtype)
+        kept, blend, claim = logits.unflatten(3, (len(START), PATCH)).movedim(3, 0).flatten(3)
+        claim = (claim + 2 * given.features[..., 0]).softmax(0)  # a louder stem claims more to begin with
+        bank = filterbank(given.stems.shape[-1], claim)
+        return Masks(*(bank.spread(mask) for mask in (kept.sigmoid(), blend.sigmoid(), claim)))
+
+
+def _scaled(spectra: Tensor, gains: Tensor) -> Tensor:
+    """Complex times real, without making the gains complex first."""
+    return torch.complex(spectra.real * gains, spectra.imag * gains)
+
+
+def _writer(width: int) -> nn.Linear:
+    layer = nn.Linear(width, len(START) * PATCH)
+    layer.weight.data *= 0.3
+    layer.bias.data.copy_(layer.bias.new_tensor(START).repeat_interleave(PATCH))
+    return layer
+
+
+class _Exchange(nn.Module):
+    """Tells each point its source's name, and what all sources hold there."""
+
+    def __init__(self, width: int, n_names: int) -> None:
+        super().__init__()
+        self.over_sources = nn.Linear(width, width, bias=False)
+        self.name = nn.Parameter(0.1 * torch.randn(n_names, 2 * width))
+
+    def forward(self, features: Tensor, names: Tensor) -> Tensor:
+        active = silu(features)
+        shift, gain = self.name[names, None, None].chunk(2, -1)
+        return torch.addcmul(features, active, gain).add_(shift).add_(self.over_sources(active.mean(0)))
+
+
+class _Frames(nn.Module):
+    """Connects all bands of a frame, and follows them over about a second either way."""
+
+    def __init__(self, width: int, inner_width: int, n_names: int) -> None:
+        super().__init__()
+        self.gather = nn.Linear(N_GROUPS * width, inner_width)
+        self.blocks = nn.ModuleList(
+            [
+                Conv(inner_width, 1, 1),
+                _Exchange(inner_width, n_names),
+                *(Conv(inner_width, step, 1) for step in (3, 9, 20)),
+                Conv(inner_width, 1, 1),
+            ]
+        )
+        self.spread = nn.Linear(inner_width, N_GROUPS * width)
+
+    def forward(self, features: Tensor, names: Tensor) -> Tensor:
+        size = features.shape[2] * features.shape[3]
+        hidden = linear(silu(features).flatten(2), self.gather.weight[:, :size], self.gather.bias).unsqueeze(2)
+        for block in self.blocks:
+            hidden = block(hidden, names)
+        return features + linear(silu(hidden), self.spread.weight[:size], self.spread.bias[:size]).view_as(features)

@@ -1,0 +1,50 @@
+"""Notices about stems that may have failed."""
+
+from collections.abc import Iterator, Sequence
+
+from lightning_posm.names import OTHER, REST
+from lightning_posm.quality.estimator import QualityEstimate
+
+SILENT = -35.0  # dB above the other stems
+LEAST_GAIN = 3.0  # dB, for a stem that isn't `GOOD` anyway
+GOOD = 12.0
+LEAST_OF_A_TRACK = 3.0  # dB of SDR
+ONE_DIRECTION = 0.99  # coherence between the microphones
+
+
+def of_stems(estimate: QualityEstimate, sources: Sequence[str], coherence: float) -> Iterator[str]:
+    for n, name in enumerate(sources):
+        sdr, level = float(estimate.purity[n]), float(estimate.level[n])
+        if level < SILENT:
+            yield f"The stem {name} is doubtful: it is nearly silent. If nobody plays that, leave out its name."
+        elif estimate.is_misnamed(n):
+            yield f"The stem {name} is doubtful: {_better_name(estimate, n)}"
+        elif sdr < GOOD and sdr - level < LEAST_GAIN:
+            yield f"The stem {name} is doubtful, with an estimated SDR of {sdr:.0f} dB: {_cause(sources, coherence)}"
+
+
+def of_tracks(estimate: QualityEstimate, tracks: Sequence[str], cleaned: Sequence[int]) -> Iterator[str]:
+    """About the `cleaned` ones. A silent track has had its notice from the survey."""
+    for n, name in enumerate(tracks):
+        if n not in cleaned or not estimate.energy[n]:
+            continue
+        if estimate.is_misnamed(n):
+            yield f"The track {name} is doubtful: {_better_name(estimate, n)}"
+        elif (sdr := float(estimate.purity[n])) < LEAST_OF_A_TRACK:
+            cause = "there may be more players than tracks. Only what has a microphone of its own can be taken out."
+            yield f"The track {name} is doubtful, with an estimated SDR of {sdr:.0f} dB: {cause}"
+
+
+def _better_name(estimate: QualityEstimate, n: int) -> str:
+    heard, named = estimate.likeliest(n), estimate.instruments[n]
+    advice = "Leave out the name, or correct it" if heard in estimate.instruments else f"Try the name {heard}"
+    return (
+        f"it sounds like {'another instrument' if heard == OTHER else heard}, and {named} may not be playing. {advice}."
+    )
+
+
+def _cause(sources: Sequence[str], coherence: float) -> str:
+    if coherence > ONE_DIRECTION:
+        return "the players seem to be in one direction. Record them further apart, or with wider microphones."
+    advice = "Name more of them" if REST in sources else f"Name them all, or add {REST}"
+    return f"there may be more players than names. {advice}."

@@ -1,0 +1,60 @@
+"""The short-window stage: a `FullBandNetwork` on waveforms of any rate."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_posm.bss import STFT
+from lightning_posm.bss.transforms import at_rate
+from lightning_posm.names import REST
+from lightning_posm.networks import full_band_features
+from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
+
+TRACK_SCALE = 0.25  # times a frame's length in samples: brings a track at unit level to about 1 in `COMMON_BINS`
+
+
+@dataclass(frozen=True)
+class FullBandStage:
+    """The network, for one recording and its sources. It takes a name that it doesn't know for `rest`."""
+
+    network: FullBandNetwork
+    sources: Sequence[str | None]
+    sample_rate: int
+
+    @property
+    def stft(self) -> STFT:
+        return at_rate(TRANSFORM, self.sample_rate / SAMPLE_RATE)
+
+    def of_array(self, pair: Tensor, stems: Tensor, linear: Tensor, reference: int = 0) -> Tensor:
+        """Better `stems` (mics wanted, sources, samples), with the same sums.
+
+        Args:
+            pair: The reference microphone and one other.
+            linear: The stems of fixed filters, which may be `stems` again.
+            reference: Where the reference microphone is among those wanted.
+        """
+        spectra = self.stft(stems).mT
+        alternatives = spectra if linear is stems else self.stft(linear).mT
+        given = full_band_features.of_array(
+            self.stft(pair).mT, spectra[reference], alternatives[reference], self._names()
+        )
+        refined = self.network(given).apply(spectra, alternatives, spectra.sum(1, keepdim=True))
+        others = self.stft.inverse(refined[:, :-1].mT, stems.shape[-1])
+        return torch.cat([others, (stems.sum(1) - others.sum(1))[:, None]], 1)
+
+    def of_close_tracks(
+        self, tracks: Tensor, cleaned: Tensor, players: Sequence[int], separated_below: float | None = None
+    ) -> Tensor:
+        """Better `cleaned` tracks, from `tracks` at unit level. They may be cleaned only `separated_below` so many Hz."""
+        unit = TRACK_SCALE * self.stft.n_fft / full_band_features.COMMON_BINS**0.5
+        recorded, stems = self.stft(tracks / unit).mT, self.stft(cleaned / unit).mT
+        given = full_band_features.of_close_tracks(recorded, stems, self._names(), players, self._bins(separated_below))
+        return unit * self.stft.inverse(self.network(given).apply(stems, recorded, None).mT, tracks.shape[-1])
+
+    def _names(self) -> list[str]:
+        return [name if name in self.network.instruments else REST for name in map(str, self.sources)]
+
+    def _bins(self, hertz: float | None) -> int | None:
+        return None if hertz is None else round(hertz * TRANSFORM.n_fft / SAMPLE_RATE)

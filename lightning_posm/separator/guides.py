@@ -1,0 +1,111 @@
+"""Source models for sources that are already roughly known: above the networks' band, or in a longer window."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from lightning_posm.bss import STFT, PoSMIDLMA
+from lightning_posm.bss.levels import power
+from lightning_posm.separator.plan import FirstPass, Plan
+
+UPPER_ALPHA = 0.9  # beside an envelope, the NMF leads
+UPPER_FRAMES = 220  # at least, of an excerpt that has more, to which the upper bands are fitted
+RUN_FRAMES = 16  # of those in a row, where a network has to hear them
+ENVELOPE_FLOOR = 0.03  # of the mixture's power: a source that has faded out counts as steady, not as its leakage
+TINY = 1e-20
+
+
+# From a band (mics, bins, frames), its sources' deviations and the NMF's weight to its stems at the reference microphone.
+SeparateBand = Callable[[Tensor, Tensor, float], Tensor]
+
+
+class Guide(Protocol):
+    """Says how loud each source is above the networks' band."""
+
+    alpha: float  # the weight of the NMF beside it
+
+    def upper_bands(self, first: FirstPass, stft: STFT, separate: SeparateBand) -> list[tuple[Tensor, Tensor]]:
+        """For each band above the networks': some frames of all microphones, and the sources' deviations there."""
+
+
+class EnvelopeGuide:
+    """Continues each stem's envelope upwards. It serves blind methods, and models without a full-band network."""
+
+    alpha = UPPER_ALPHA
+
+    def upper_bands(self, first: FirstPass, stft: STFT, separate: SeparateBand) -> list[tuple[Tensor, Tensor]]:
+        every = thinning(first.x.shape[-1])
+        bands = first.plan.analyse(first.excerpt, stft, every, first_band=1)
+        return [(band, deviation_above(band, first.stems[..., ::every])) for band in bands]
+
+
+class NetworkGuide:
+    """The full-band network corrects a first separation by the envelopes, which may give a source the wrong name."""
+
+    alpha = 0.5
+
+    def upper_bands(self, first: FirstPass, stft: STFT, separate: SeparateBand) -> list[tuple[Tensor, Tensor]]:
+        plan = first.plan
+        assert plan.full_band
+        if plan.ratio <= 1:
+            return []
+        excerpt, below = thinned(plan, first.excerpt, plan.to_waveform(first.stems, first.excerpt.shape[-1]))
+        bands, stems = plan.analyse(excerpt, stft, first_band=1), plan.own_band(below)
+        above = [separate(band, deviation_above(band, stems), EnvelopeGuide.alpha) for band in bands]
+        above = [stems.new_zeros(len(stems), stft.n_bins, stems.shape[-1]), *above]
+        whole = below + plan.at_rate(stft).inverse(torch.cat(above, 1), excerpt.shape[-1])
+        whole = (whole + (excerpt[plan.ref_mic] - whole.sum(0)) / len(whole))[None]
+        deviations = plan.analyse(plan.full_band.of_array(excerpt[plan.pair], whole, whole)[0], stft, first_band=1)
+        return [(band, magnitude(deviation)) for band, deviation in zip(bands, deviations, strict=True)]
+
+
+def guide_of(plan: Plan) -> Guide:
+    return NetworkGuide() if plan.full_band else EnvelopeGuide()
+
+
+def guided(core: PoSMIDLMA, deviation: Tensor, **settings: Any) -> PoSMIDLMA:
+    """A separator with the known `deviation` (sources, bins, frames) in the networks' place.
+
+    It has the spatial model that `core` was given, if any, and none of its settings.
+    """
+    networks = [_Known(sigma) for sigma in deviation]
+    return PoSMIDLMA(networks, spatial_model=core.given_spatial_model, **{"n_bases": 10, "epsilon": 1e-2} | settings)
+
+
+def deviation_above(band: Tensor, stems: Tensor) -> Tensor:
+    """A source model for (mics, bins, frames) above the band of `stems` (sources, bins, frames).
+
+    It is each stem's envelope in its top octave, times each bin's mixture power. That keeps the sources in
+    order, and the NMF supplies the detail.
+    """
+    top = power(stems[:, stems.shape[1] // 2 :])
+    envelope = (top / (top.sum(0).mean(-1, keepdim=True) + TINY)).mean(1, keepdim=True)
+    level = torch.linalg.vector_norm(torch.view_as_real(band).flatten(-2), dim=(0, 2), keepdim=True)
+    return level / (band.shape[0] * band.shape[2]) ** 0.5 * (envelope + ENVELOPE_FLOOR).sqrt()
+
+
+def magnitude(spectrogram: Tensor) -> Tensor:
+    """Quicker than `abs`, and with a gradient at 0 too."""
+    return (power(spectrogram) + TINY).sqrt()
+
+
+def thinning(n_frames: int) -> int:
+    """Bands above the networks' are fitted to one in so many frames."""
+    return max(1, n_frames // UPPER_FRAMES)
+
+
+def thinned(plan: Plan, *waveforms: Tensor) -> list[Tensor]:
+    """The same share of each waveform, in runs of a few seconds."""
+    every = thinning(waveforms[0].shape[-1] // plan.hop)
+    return [torch.cat(each.split(RUN_FRAMES * plan.hop, -1)[::every], -1) if every > 1 else each for each in waveforms]
+
+
+class _Known(nn.Module):
+    def __init__(self, deviation: Tensor) -> None:
+        super().__init__()
+        self.deviation = deviation
+
+    def forward(self, magnitude: Tensor) -> Tensor:
+        return self.deviation.expand_as(magnitude)

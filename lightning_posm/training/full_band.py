@@ -1,0 +1,154 @@
+"""Training the full-band network on what the separator really gives it."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from lightning_posm.errors import require
+from lightning_posm.names import DRUMS, REST
+from lightning_posm.networks import FullBandNetwork
+from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM
+from lightning_posm.networks.full_band_features import FullBandInput
+from lightning_posm.recording import Survey, Waveform
+from lightning_posm.separator import BleedRemover, Separator
+from lightning_posm.separator.fitting import fit
+from lightning_posm.separator.line_up import Role
+from lightning_posm.separator.rendering import render
+from lightning_posm.training.losses import permutation_invariant
+from lightning_posm.training.replay import Excerpt, ReplayBuffer
+from lightning_posm.training.source_models import SourceModels
+
+# Shares of the examples with a microphone for each source, by the spatial model that they are made to use.
+SPATIAL_CHOICES = {"ip": 0.55, "full_rank": 0.15, None: 0.3}
+LEVEL_ERROR_DB = 3.0  # of a close track, whose level is measured over a whole take
+BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from each of these up, with this weight
+
+
+class FullBandTraining(SourceModels):
+    """Trains a `FullBandNetwork` behind the frozen networks of `weights`.
+
+    Each example goes through the same fit and render stages as a recording, with the network as it is by then. What the
+    network is given in each of its calls is kept. That costs far more than a step, so the steps learn from short
+    excerpts of the latest calls, and `data.fresh_every` can leave several steps between two examples.
+
+    Args:
+        width: Of the network, unless `weights` has one to go on from.
+        excerpts: In each step, on each rank.
+        excerpt_seconds: Their length.
+        replay_gigabytes: Memory for the kept calls, on each rank. They are lost when a run stops.
+    """
+
+    multichannel = True
+
+    def __init__(
+        self,
+        width: int = 8,
+        excerpts: int = 4,
+        excerpt_seconds: float = 2.5,
+        replay_gigabytes: float = 4.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        require(
+            min(excerpts, excerpt_seconds, replay_gigabytes) > 0,
+            "excerpts, excerpt_seconds and replay_gigabytes must be above 0.",
+        )
+        if self.full_band is None:
+            instruments = list(dict.fromkeys([*self.sources, REST, *(DRUMS if "drums" in self.sources else ())]))
+            arguments = {"instruments": instruments, "width": width}
+            self.full_band_architecture = {
+                "class_path": "lightning_posm.networks.FullBandNetwork",
+                "init_args": arguments,
+            }
+            self.full_band = FullBandNetwork(**arguments)
+        self.networks.requires_grad_(False)
+        self.full_band.requires_grad_().train()
+        self.excerpts = excerpts
+        self.n_frames = round(excerpt_seconds * SAMPLE_RATE / TRANSFORM.hop_length)
+        self.replay = ReplayBuffer(int(replay_gigabytes * 1e9), n_frames=int(2.5 * self.n_frames))
+        self.hparams.update(
+            width=width, excerpts=excerpts, excerpt_seconds=excerpt_seconds, replay_gigabytes=replay_gigabytes
+        )
+
+    @property
+    def data_rate(self) -> int:
+        return SAMPLE_RATE
+
+    def trained_modules(self) -> dict[str, nn.Module]:
+        assert self.full_band
+        return {"full_band": self.full_band}
+
+    def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        rng = np.random.default_rng(self.seed_of(batch))
+        for example in batch["examples"]:
+            for item in range(len(example["images"])):
+                self._collect(example, item, rng)
+        losses = [self._loss(self.replay.draw(self.n_frames, rng)) for _ in range(self.excerpts if self.replay else 0)]
+        loss = torch.stack(losses).mean() if losses else torch.zeros((), device=self.device, requires_grad=True)
+        return self.finish_step(loss, {"loss": loss})
+
+    def _loss(self, excerpt: Excerpt) -> Tensor:
+        """The error in dB over the whole band and over its upper parts, against the sources' usual levels."""
+        assert self.full_band
+        given = excerpt.given
+        result = self.full_band(given).apply(given.stems, given.alternatives, given.mixture)
+        result = torch.stack([sum(result[n] for n in owned) for owned in excerpt.owned])  # type: ignore[misc]
+        stft = replace(TRANSFORM, n_fft=2 * result.shape[-1] - 2, hop_length=result.shape[-1] - 1)
+        error = torch.view_as_real(stft.make_consistent((result - excerpt.references).mT)).square().sum(-1).mean(-1)
+        own, heard = excerpt.reference_spectra, excerpt.mixture_spectra
+        losses = []
+        for first, weight in (band for band in BANDS if band[0] + 10 < error.shape[-1]):
+            wanted, total = own[:, first:].sum(1), heard[:, first:].sum(1) + 1e-3 * heard.sum(1)
+            losses.append(
+                weight
+                * 10
+                * ((error[:, first:].sum(1) + 3e-4 * wanted + 3e-4 * total) / (wanted + 1e-2 * total)).log10()
+            )
+        return torch.stack(losses).sum(0).mean() / sum(weight for _, weight in BANDS)
+
+    @torch.no_grad()
+    def _collect(self, example: dict[str, Any], item: int, rng: np.random.Generator) -> None:
+        """Separate one example, and keep the network's inputs with the references."""
+        assert self.full_band
+        sources, images, tracks = example["sources"], example["images"][item], example.get("tracks")
+        mixture = images.sum(0) + (example["noise"][item] if "noise" in example else 0)
+        references = images[tracks, range(len(tracks))] if tracks else images[:, 0]
+        calls: list[FullBandInput] = []
+        with self.full_band.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[0])):
+            for _ in self._clean(mixture, sources, tracks, rng) if tracks else self._separate(mixture, sources, rng):
+                pass
+        spectra, recorded = TRANSFORM(references).mT, TRANSFORM(mixture if tracks else mixture[:1]).mT
+        for given in (each for each in calls if each.stems.shape[1:] == spectra.shape[1:]):
+            heard = given.alternatives if given.mixture is None else given.mixture
+            gain = heard.norm(dim=(1, 2), keepdim=True) / (recorded.norm(dim=(1, 2), keepdim=True) + 1e-30)
+            owned = [[n] for n in range(len(spectra))]
+            scaled = spectra * gain
+            if len(given.stems) > len(spectra):  # `rest` was taken for a band, and its players are the last sources
+                owned[sources.index(REST)] += range(len(spectra), len(given.stems))
+            elif not tracks:
+                flat = [torch.view_as_real(each).flatten(1)[None] for each in (scaled, given.stems)]
+                scaled = torch.view_as_complex(permutation_invariant(*flat, sources).reshape(*scaled.shape, 2))
+            self.replay.add(given, scaled, heard, owned, rng)
+
+    def _separate(self, mixture: Tensor, sources: list[str], rng: np.random.Generator) -> Iterator[Tensor]:
+        spatial = list(SPATIAL_CHOICES)[rng.choice(len(SPATIAL_CHOICES), p=list(SPATIAL_CHOICES.values()))]
+        is_free = len(sources) == len(mixture) == 2 and self.full_rank and REST not in sources
+        separator = Separator.around(self.model, sources, **({"spatial": spatial} if spatial and is_free else {}))
+        survey = Survey.as_it_is(Waveform(mixture, SAMPLE_RATE), min(len(sources), len(mixture)))
+        return render(survey, fit(survey, separator.plan(survey), follows_moves=False), None)
+
+    def _clean(
+        self, mixture: Tensor, sources: list[str], tracks: list[int], rng: np.random.Generator
+    ) -> Iterator[Tensor]:
+        names, model = [sources[n] for n in tracks], self.model
+        roles = [Role(None, n, name) if name in DRUMS else Role(name, n) for name, n in zip(names, tracks, strict=True)]
+        networks = [model.networks.get(role.instrument or "") for role in roles]
+        remover = BleedRemover(networks, tracks, names, self.sample_rate, self.stft, self.full_band, roles=roles)
+        errors = mixture.new_tensor(10 ** (rng.normal(0, LEVEL_ERROR_DB, (len(mixture), 1)) / 20))
+        gains = errors / (mixture.std(1, keepdim=True) + 1e-4 * mixture.std() + 1e-20)
+        survey = replace(Survey.as_it_is(Waveform(mixture, SAMPLE_RATE), len(mixture)), level=1.0, gains=gains)
+        return render(survey, fit(survey, remover.plan(survey), follows_moves=False), None)

@@ -1,0 +1,72 @@
+"""`predict`: writing the stems of the test mixtures, or separating a folder of the user's recordings."""
+
+import logging
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+
+from lightning_posm import audio, files, names
+from lightning_posm.data.mixtures import folder_of
+from lightning_posm.errors import InputError, require
+from lightning_posm.separator import Separator
+
+log = logging.getLogger(__name__)
+
+FOLDER = "predictions"
+
+
+class PredictionWriter(Callback):
+    """Writes under `predictions/` in the run's folder.
+
+    A test mixture gets `<track>/<sources> <condition>/`, with the mixture and a stem for each source. A recording gets
+    `<its name>/`, unless that exists: stems appear whole or not at all, so that recording is done.
+    """
+
+    def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
+        root = Path(trainer.default_root_dir)
+        self.counts: Counter[str] = Counter()
+        self.recordings = getattr(getattr(trainer, "datamodule", None), "recordings", None)
+        taken = set() if self.recordings else {path.name for path in root.glob(f"{FOLDER}*")}
+        candidates = (FOLDER, *(f"{FOLDER}-{n + 2}" for n in range(len(taken))))
+        self.folder = root / trainer.strategy.broadcast(next(name for name in candidates if name not in taken))
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if "path" in batch:
+            self.counts[self._separate(pl_module, Path(batch["path"]), batch["name"], batch["sources"])] += 1
+        elif batch:
+            with files.staged(self.folder / folder_of(batch)) as stage:
+                for name, samples in {"mixture": batch["images"].sum(0), **outputs}.items():
+                    audio.write_wav(stage / f"{name}.wav", samples, pl_module.data_rate)
+
+    def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if not self.recordings:
+            trainer.print(f"Wrote the stems to {self.folder}")
+            return
+        counts = torch.tensor([self.counts[key] for key in ("separated", "done", "failed")], device=pl_module.device)
+        separated, done, failed = trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+        trainer.print(f"Separated {separated} recording(s) into {self.folder}, and skipped {done} that were done.")
+        require(not failed or not trainer.is_global_zero, f"{failed} recording(s) failed: see the errors above.")
+
+    def _separate(self, module: Any, path: Path, name: str, sources: list[str]) -> str:
+        """What became of the recording. A bad file doesn't stop the others."""
+        out = files.Destination(self.folder / name, inputs=[path])
+        if out.folder.is_dir() and audio.list_audio(out.folder):
+            return "done"
+        try:
+            recording, model = audio.AudioFile(path), module.model
+            named = names.of_tracks(recording.track_names, model.networks)
+            sources = sources or (named if len(named) > 1 else [])
+            with torch.autocast(module.device.type, enabled=False):
+                separator = Separator.pretrained(sources or None, model=model, **module.own_models)
+                separator = separator.for_recording(recording)
+                blocks = separator.stream(recording, device=module.device)
+                audio.write_stems(out, separator.sources, blocks, recording.sample_rate, metadata=recording.metadata)
+        except (InputError, OSError) as error:
+            log.error("error: %s", error if str(error).startswith(str(path)) else f"{path}: {error}")
+            return "failed"
+        return "separated"

@@ -1,0 +1,125 @@
+"""The header of an exported model or a checkpoint, and the limits that it is held to. See docs/formats.md."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from lightning_posm.bss import STFT, Settings
+from lightning_posm.errors import InputError, require
+
+FORMAT_VERSION = 3
+KEY = "lightning_posm"
+
+LIMITS = {
+    "sample_rate": (1000, 384_000),
+    "n_fft": (2, 2**17),
+    "n_fft / hop_length": (2, 32),
+    "the window's seconds": (0, 8),
+    "n_bases": (1, 500),
+    "n_outer": (1, 500),
+    "n_outer * n_inner": (1, 5000),
+    "ref_mic": (0, 63),
+    "seed": (-(2**63), 2**64 - 1),
+}
+LARGEST_ARGUMENT = 2**20  # of any whole number that a network is built with, but for a seed
+MOST_ARGUMENTS = 10_000
+
+
+@dataclass(frozen=True)
+class ModelInfo:
+    """All that is needed, beside the weights, to use a network."""
+
+    sample_rate: int
+    stft: STFT
+    architecture: dict[str, Any]  # class_path and init_args
+    separation: Settings  # what the network was validated with
+    full_rank: Settings | None = None  # the same for more sources than microphones, if it was trained for that
+    full_band: dict[str, Any] | None = None  # class_path and init_args of the short-window network, if there is one
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"format_version": FORMAT_VERSION, **asdict(self)}
+
+    @classmethod
+    def from_dict(cls, stored: Any, origin: Path) -> "ModelInfo":
+        """Version 2 lacks `full_band`, and 1 also `full_rank` and some settings, whose defaults do what it did."""
+        require(isinstance(stored, dict), f"{origin} was not written by lightning-posm. Use a file that was.")
+        require(
+            stored.get("format_version") in range(1, FORMAT_VERSION + 1),
+            f"{origin} has format version {stored.get('format_version')!s:.20}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade lightning-posm.",
+        )
+        try:
+            full_rank = stored.get("full_rank") and _settings(stored["full_rank"])
+            stft, separation = _typed(STFT, stored["stft"]), _settings(stored["separation"])
+            info = cls(
+                stored["sample_rate"],
+                stft,
+                stored["architecture"],
+                separation,
+                full_rank or None,
+                stored.get("full_band"),
+            )
+            info.check_limits()
+        except (KeyError, TypeError, AttributeError, OverflowError, RecursionError, InputError) as error:
+            raise InputError(
+                f"{origin} has a damaged header ({str(error)[:200].rstrip('.')}). Export it again."
+            ) from error
+        return info
+
+    def check_limits(self) -> None:
+        """Refuse what would exhaust the memory or the patience of whoever opens the model."""
+        require(type(self.sample_rate) is int, "sample_rate must be a whole number.")
+        stft = self.stft
+        values: list[tuple[str, float]] = [("sample_rate", self.sample_rate), ("n_fft", stft.n_fft)]
+        values += [("n_fft / hop_length", stft.n_fft // stft.hop_length)]
+        values += [("the window's seconds", stft.n_fft / max(self.sample_rate, 1))]
+        for settings in filter(None, (self.separation, self.full_rank)):
+            values += [(name, getattr(settings, name)) for name in ("n_bases", "n_outer", "ref_mic", "seed")]
+            values += [("n_outer * n_inner", settings.n_outer * settings.n_inner)]
+        for name, value in values:
+            low, high = LIMITS[name]
+            require(low <= value <= high, f"{name} is {value:g}, outside the limits of {low} to {high}.")
+
+        _check_architecture(self.architecture)
+        if self.full_band is not None:
+            _check_architecture(self.full_band)
+
+
+def _check_architecture(architecture: dict[str, Any]) -> None:
+    class_path, arguments = architecture["class_path"], architecture["init_args"]
+    require(isinstance(class_path, str) and isinstance(arguments, dict), "class_path or init_args is of no use.")
+    for count, (name, value) in enumerate(_leaves("init_args", arguments)):
+        require(count < MOST_ARGUMENTS, f"init_args holds more than the limit of {MOST_ARGUMENTS} values.")
+        if isinstance(value, int) and "seed" not in name:
+            require(abs(value) <= LARGEST_ARGUMENT, f"{name} is {value}, over the limit of {LARGEST_ARGUMENT}.")
+
+
+def _settings(stored: dict[str, Any]) -> Settings:
+    """Without `compiled`: a file may not start a compiler."""
+    return replace(_typed(Settings, stored), compiled=False)
+
+
+def _typed(kind: Any, stored: dict[str, Any]) -> Any:
+    """The dataclass `kind`, from values that are of its fields' types."""
+    for field in fields(kind):
+        value = stored.get(field.name, field.default)
+        if field.type in (int, int | None):
+            fits = type(value) is int
+        elif field.type in (float, float | None):
+            fits = isinstance(value, int | float) and math.isfinite(value)
+        else:
+            fits = isinstance(value, int if field.type is bool else str)
+        require(fits or value is None is field.default, f"{field.name} can't be {value!r:.40}.")
+    return kind(**stored)
+
+
+def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    yield name, value
+    if isinstance(value, dict):
+        for key, item in value.items():
+            yield from _leaves(str(key), item)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _leaves(name, item)

@@ -1,0 +1,69 @@
+"""Models that are made of a pretrained waveform separator."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from lightning_posm import names
+from lightning_posm.bss import STFT, Settings
+from lightning_posm.bss.transforms import at_rate
+from lightning_posm.errors import InputError
+from lightning_posm.networks.waveform import WaveformSeparator, WaveformSource
+from lightning_posm.weights.header import ModelInfo
+from lightning_posm.weights.model import Model
+
+HDEMUCS = "hdemucs"
+SEPARATION = Settings(
+    alpha=0.1,
+    n_outer=4,
+    n_inner=4,
+    epsilon=1e-2,
+    nmf_warmup=2,
+    unscaled_nmf=True,
+    wiener_refit=True,
+    post_filter=0.3,
+    floor_by_bin=True,
+)
+FULL_RANK = Settings(
+    alpha=0.3, n_outer=4, n_inner=6, epsilon=1e-2, nmf_warmup=2, spatial="full_rank", floor_by_bin=True
+)
+
+
+def waveform_model(module: nn.Module, sources: Sequence[str], sample_rate: int, channels: int = 1) -> Model:
+    """A model for `Separator.pretrained` and `BleedRemover.pretrained`, whose DNN_n all call `module`.
+
+    Args:
+        module: From waveforms (batch, channels, samples) to stems (batch, sources, channels, samples).
+        sources: Its names for those stems, in order.
+        sample_rate: Its rate. The model covers its whole band, with a window as long as the paper's.
+        channels: How many it takes.
+    """
+    separator = WaveformSeparator(module, names.source_names(sources), sample_rate, channels)
+    stft = at_rate(STFT(), sample_rate / 8000)
+    networks: dict[str, nn.Module] = {
+        name: WaveformSource(separator, [name], stft, sample_rate) for name in separator.sources
+    }
+    architecture = {"class_path": f"{type(module).__module__}.{type(module).__qualname__}", "init_args": {}}
+    return Model(networks, ModelInfo(sample_rate, stft, architecture, SEPARATION, FULL_RANK))
+
+
+def hdemucs() -> Model:
+    """torchaudio's Hybrid Demucs, which torchaudio downloads on first use. Its `other` also serves guitar and piano."""
+    try:
+        from torchaudio.pipelines import HDEMUCS_HIGH_MUSDB_PLUS as bundle
+    except (ImportError, OSError, RuntimeError) as error:
+        raise InputError(
+            f"hdemucs needs a torchaudio that is built for this torch, {torch.__version__} ({str(error)[:150]}). "
+            "Install both from one index, such as: pip install --force-reinstall torch torchaudio --index-url "
+            "https://download.pytorch.org/whl/cpu"
+        ) from error
+    try:
+        module = bundle.get_model()
+    except Exception as error:  # the download and the unpickler each raise many kinds
+        raise InputError(
+            f"Could not get the weights of hdemucs ({str(error)[:150]}). Check the network, or put "
+            f"hdemucs_high_trained.pt in {torch.hub.get_dir()}/torchaudio/models."
+        ) from error
+    model = waveform_model(module, module.sources, bundle.sample_rate, module.audio_channels)
+    return Model(model.networks | dict.fromkeys(("guitar", "piano"), model.networks[names.OTHER]), model.info)
