@@ -49,5 +49,6 @@ trainer:
   default_root_dir: runs/band
   max_epochs: 100
   check_val_every_n_epoch: 10
+  precision: bf16-mixed
   gradient_clip_val: 0.01
   log_every_n_steps: 10

@@ -41,5 +41,6 @@ trainer:
   default_root_dir: runs/full_band
   max_epochs: 40
   check_val_every_n_epoch: 10
+  precision: bf16-mixed
   gradient_clip_val: 1
   log_every_n_steps: 10

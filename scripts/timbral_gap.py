@@ -19,7 +19,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from lightning_posm import PoSMIDLMA, audio, files
+from lightning_posm import PoSMIDLMA, Separator, audio, files
 from lightning_posm.data import rooms
 from lightning_posm.data.mixtures import FixedMixtures
 from lightning_posm.evaluation import paired
@@ -51,7 +51,8 @@ def mixtures_of(known: FixedMixtures, part: render_midi.Part, synths: Any) -> It
 
 
 def trace(model: Model, known: FixedMixtures, part: render_midi.Part, synths: Any, alpha: float) -> Curves:
-    networks, stft = [model.networks[name] for name in known.cases[0].sources], model.info.stft
+    sources = known.cases[0].sources
+    networks = [model.networks[name] for name in sources]
     curves: Curves = defaultdict(list)
     for seed, (familiar, unheard) in enumerate(mixtures_of(known, part, synths)):
         for timbre, images in (("familiar", familiar), ("unheard", unheard)):
@@ -59,8 +60,12 @@ def trace(model: Model, known: FixedMixtures, part: render_midi.Part, synths: An
                 if (timbre, method) == ("familiar", "IDLMA") and seed % N_RENDERINGS:  # which has no random start
                     curves[timbre, method].append(curves[timbre, method][-1])
                     continue
-                core = PoSMIDLMA(networks, weight, unscaled_nmf=True, nmf_warmup=warmup, seed=seed)
-                curves[timbre, method].append(torch.tensor(improvement_by_iteration(core, stft, images, EVERY))[:, 1])
+                core = PoSMIDLMA(
+                    networks, weight, unscaled_nmf=True, nmf_warmup=warmup, seed=seed, stft=model.info.stft
+                )
+                separator = Separator(core, sources, model.info.sample_rate)
+                curve = improvement_by_iteration(separator, {**known[0], "images": images}, EVERY)
+                curves[timbre, method].append(torch.tensor(curve)[:, 1])
     return curves
 
 

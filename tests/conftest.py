@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
-from support import REPO, TINY, band, cli, noise, read
+from support import REPO, TINY, band, cli, in_a_room, noise, read
 
 from lightning_posm import audio
 from lightning_posm.data import rooms
@@ -102,6 +102,15 @@ def corpus(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
+def recorded(tmp_path_factory):
+    """A recording in each split, with a stereo file at 16 kHz for each of two sources."""
+    root = tmp_path_factory.mktemp("recorded")
+    for seconds, split in enumerate(("test", "valid", "train"), 3):
+        audio.write_stems(root / split / "Take", ["vocals", "drums"], [in_a_room(seconds=seconds, rate=16000)], 16000)
+    return root
+
+
+@pytest.fixture(scope="session")
 def kits(tmp_path_factory):
     """A mono kit of synthesised hits, and one on eight microphones."""
     root, time = tmp_path_factory.mktemp("kits"), torch.arange(4000) / 8000
@@ -126,10 +135,10 @@ def trained(corpus, tmp_path_factory):
     return root
 
 
-@pytest.fixture(scope="session")
-def released(tmp_path_factory):
-    """A folder with the source of the release that stored format version 1."""
-    archive = subprocess.run(["git", "archive", "2e805de"], cwd=REPO, capture_output=True)
+@pytest.fixture(scope="session", params=["2e805de", "c61d95a"])
+def released(request, tmp_path_factory):
+    """A folder with the source of a release. These two stored format versions 1 and 2."""
+    archive = subprocess.run(["git", "archive", request.param], cwd=REPO, capture_output=True)
     if archive.returncode:
         assert not os.environ.get("CI"), "CI needs the repository's history"
         pytest.skip("the repository's history is not here")

@@ -51,11 +51,21 @@ class Gain(nn.Module):
         return self.gain * magnitude
 
 
+class SharedMixture:
+    """A user's own method, which separates nothing."""
+
+    def __init__(self, gain=1.0):
+        self.gain = gain
+
+    def __call__(self, mixture, sample_rate, sources):
+        return self.gain * mixture[0].expand(len(sources), -1)
+
+
 class Spy(Callback):
     """Saves what each rank saw and ended with. Kills its process at step KILL_AT, or while saving KILL_SAVING."""
 
     def __init__(self):
-        self.batches = []
+        self.batches, self.losses = [], []
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         first = batch["examples"][0]
@@ -64,6 +74,7 @@ class Spy(Callback):
             os.killpg(0, signal.SIGKILL)
 
     def on_before_backward(self, trainer, pl_module, loss):
+        self.losses.append(float(loss.detach()))
         if str(trainer.global_step) == os.environ.get("END_AT") and trainer.is_global_zero:
             time.sleep(1)  # until the other rank waits for this one's gradients
             signal.raise_signal(signal.SIGTERM)
@@ -73,7 +84,7 @@ class Spy(Callback):
             torch.save = lambda _, file: (file.write(b"half"), file.flush(), os.killpg(0, signal.SIGKILL))
 
     def on_train_end(self, trainer, pl_module):
-        state = {"weights": pl_module.state_dict(), "batches": self.batches}
+        state = {"weights": pl_module.state_dict(), "batches": self.batches, "losses": self.losses}
         Path(trainer.default_root_dir).mkdir(exist_ok=True)  # on a second node, nothing else has made it
         torch.save(state, Path(trainer.default_root_dir) / f"rank{trainer.global_rank}.pt")
 
@@ -169,6 +180,17 @@ def in_a_room(sources=("vocals", "drums"), seconds=8, rate=8000, n_mics=2):
     """Images (sources, mics, samples) of synthesised instruments."""
     stems = audio.resample(torch.stack([band(7, seconds)[name] for name in sources]), 8000, rate)
     return rooms.convolve(stems, simulation.simulate_room(3, rate).responses[: len(sources), :n_mics])
+
+
+@cache
+def on_stage(rate=8000, seconds=14, amount=0.35):
+    """The tracks, and each one's own player in it. The bass is a direct input."""
+    dry = audio.resample(torch.stack([band(7, seconds)[name] for name in ("vocals", "bass", "drums")]), 8000, rate)
+    dry = 0.05 * dry / dry.std(1, keepdim=True)
+    responses = simulation.simulate_room(3, rate).responses[:3, :3]
+    responses = amount * responses / responses.norm(dim=-1, keepdim=True) * (1 - torch.eye(3))[..., None]
+    responses[:, 1] = 0
+    return dry + rooms.convolve(dry, responses).sum(0), dry
 
 
 def with_chunks(path, **chunks):

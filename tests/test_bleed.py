@@ -1,30 +1,16 @@
 """Close microphones: the maths, `BleedRemover` and `debleed`."""
 
-from functools import cache
-
 import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from support import band, cli, hiss, noise, read, refusal, relative_error, snr, track_list, with_chunks
+from support import cli, hiss, noise, on_stage, read, refusal, relative_error, snr, track_list, with_chunks
 
 from lightning_posm import BleedRemover, InputError, audio
 from lightning_posm.bss.spatial import close as bleed
-from lightning_posm.data import rooms, simulation
 
 NAMES = ["vocals", "bass", "drums"]
-
-
-@cache
-def on_stage(rate=8000, seconds=14, amount=0.35):
-    """The tracks, and each one's own player in it. The bass is a direct input."""
-    dry = audio.resample(torch.stack([band(7, seconds)[name] for name in NAMES]), 8000, rate)
-    dry = 0.05 * dry / dry.std(1, keepdim=True)
-    responses = simulation.simulate_room(3, rate).responses[:3, :3]
-    responses = amount * responses / responses.norm(dim=-1, keepdim=True) * (1 - torch.eye(3))[..., None]
-    responses[:, 1] = 0
-    return dry + rooms.convolve(dry, responses).sum(0), dry
 
 
 @pytest.fixture(scope="module")
@@ -111,7 +97,7 @@ def test_silent_tracks_and_mixes_are_left_alone_and_a_muted_stretch_stays_silent
     ("names", "cause"),
     [
         (["drums", "kit"], "two or more players"),
-        ([None] * 17, "limit of 16"),
+        ([None] * 33, "limit of 32"),
         (["bass", "harp"], "harp"),
         ("a,b", "list"),
     ],
@@ -128,7 +114,6 @@ def test_too_few_names_are_refused(remove):
 
 def test_debleed_names_a_files_tracks_as_typed_or_as_the_recorder_did(remove, tmp_path):
     audio.write_wav(take := tmp_path / "take.wav", tracks := on_stage(seconds=4)[0], 8000)
-    assert "--tracks" in refusal("debleed", take, "--out", tmp_path / "none")
     assert "2 names for 3" in refusal("debleed", take, "--tracks=bass,drums", "--out", tmp_path / "none")
     assert not (tmp_path / "none").exists()
 
@@ -139,7 +124,7 @@ def test_debleed_names_a_files_tracks_as_typed_or_as_the_recorder_did(remove, tm
     assert "--overwrite" in refusal(*command)
 
     with_chunks(take, iXML=track_list("Lead Vox", "../Bass", "Room"))
-    assert "Room (no name)" in cli("debleed", take, "--out", tmp_path / "own", "--format", "flac")
+    assert "Room: a room microphone" in cli("debleed", take, "--out", tmp_path / "own", "--format", "flac")
     assert {path.name for path in (tmp_path / "own").iterdir()} == {"Lead Vox.flac", "_Bass.flac", "Room.flac"}
 
 

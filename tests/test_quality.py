@@ -2,11 +2,11 @@
 
 import pytest
 import torch
-from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
 from support import cli, relative_error
 
 from lightning_posm import BleedRemover, InputError, Separator, audio
 from lightning_posm.networks import judge
+from lightning_posm.quality import QualityEstimate, QualityEstimator
 from lightning_posm.separator import doubts
 
 PAIR = ("vocals", "drums")

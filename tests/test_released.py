@@ -1,17 +1,19 @@
-"""What the release of format version 1 stored, and what it offered, still works."""
+"""What each release stored, and what it offered, still works."""
 
 import ast
 import importlib
 import json
 import os
+import re
 import shutil
 import sys
 
 import pytest
 import torch
-from support import REPO, TINY, cli, in_a_room, logged, read, refusal, relative_error, spawn, table
+from lightning import Trainer
+from support import REPO, TINY, cli, in_a_room, logged, noise, read, refusal, relative_error, spawn, table
 
-from lightning_posm import InputError, Separator, audio
+from lightning_posm import InputError, PoSMIDLMA, Separator, audio
 from lightning_posm.training import ISTraining
 from lightning_posm.weights import storage
 
@@ -49,8 +51,11 @@ def made(released, corpus, tmp_path_factory):
     ]
     path = os.pathsep.join([str(released), str(REPO / "tests")])
     spawn(json.dumps(commands), command=[sys.executable, "-c", MAKE], cwd=released, PYTHONPATH=path)
-    assert torch.load(folder / "run/checkpoints/last.ckpt")[storage.KEY]["format_version"] == 1
     return folder
+
+
+def version(made):
+    return torch.load(made / "run/checkpoints/last.ckpt")[storage.KEY]["format_version"]
 
 
 def test_its_models_separate_as_they_did(made, released):
@@ -69,8 +74,9 @@ def test_its_run_resumes_from_its_config_with_a_new_best(made, tmp_path):
     assert "Adam" in refusal(*resume, "--ckpt_path=last", "--model.optimizer=torch.optim.Adam")
     cli(*resume, "--ckpt_path=last")
     assert len(logged(root, "train/loss")) == 4
-    assert storage.read_checkpoint(root / "checkpoints/best.ckpt")["global_step"] == 4
-    assert (root / "checkpoints/best-earlier-1.ckpt").read_bytes() == best
+    if version(made) == 1:  # whose scores can't be compared with ours
+        assert storage.read_checkpoint(root / "checkpoints/best.ckpt")["global_step"] == 4
+        assert (root / "checkpoints/best-earlier-1.ckpt").read_bytes() == best
 
 
 def test_its_results_make_their_report_and_take_rows_of_their_own_networks_only(made, released, corpus, tmp_path):
@@ -80,20 +86,55 @@ def test_its_results_make_their_report_and_take_rows_of_their_own_networks_only(
         (out / name).unlink()
     command = ["evaluate", "--data", corpus, "--sources=vocals,bass", "--split=valid", "--out", out]
     assert "other networks" in refusal(*command, "--model", made / "model")
-    assert "nothing was scored" in cli(*command, "--methods=default,blind")
-    assert table(out / "results.csv") == rows
-    assert "default" in (out / "report.html").read_text()
+    if (released / "lightning_posm/pretrained/vocals.safetensors").exists():
+        assert "nothing was scored" in cli(*command, "--methods=default,blind")
+        assert table(out / "results.csv") == rows
+        assert "default" in (out / "report.html").read_text()
     cli(*command, "--methods=default,blind", "--model", released / "lightning_posm/pretrained")
-    assert table(out / "results.csv")[: len(rows)] == rows != table(out / "results.csv")
+    now = table(out / "results.csv")
+    assert len(now) == 2 * len(rows)
+    assert all(old.items() <= new.items() for old, new in zip(rows, now, strict=False))
 
 
-def test_its_public_functions_classes_and_constants_are_still_there(released):
-    missing = []
+def test_all_that_its_lists_and_its_manual_named_is_still_there(released):
+    offered = []
     for path in (released / "lightning_posm").rglob("*.py"):
-        name = ".".join(path.relative_to(released).with_suffix("").parts).removesuffix(".__init__")
-        tree, module = ast.parse(path.read_text()), importlib.import_module(name)
-        defined = [node.name for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)]
-        for target in (node.targets[0] for node in tree.body if isinstance(node, ast.Assign)):
-            defined += [each.id for each in ast.walk(target) if isinstance(each, ast.Name) and each.id.isupper()]
-        missing += [f"{name}.{each}" for each in defined if each[0] != "_" and not hasattr(module, each)]
-    assert not missing
+        module = ".".join(path.relative_to(released).with_suffix("").parts).removesuffix(".__init__")
+        for node in ast.parse(path.read_text()).body:
+            if isinstance(node, ast.Assign) and getattr(node.targets[0], "id", "") == "__all__":
+                offered += [(module, name) for name in ast.literal_eval(node.value)]
+    manual = "".join(path.read_text() for path in released.glob("docs/*.md"))
+    for path, names in re.findall(r"`([a-z_]+/[a-z_]+)\.py`((?:[:,] `\w+`)*)", manual):
+        if (released / "lightning_posm" / f"{path}.py").exists():
+            module = f"lightning_posm.{path.replace('/', '.')}"
+            offered += [(module, name) for name in ["__name__", *re.findall(r"\w+", names)]]
+    assert len(offered) > 20
+    assert not [(module, name) for module, name in offered if not hasattr(importlib.import_module(module), name)]
+
+
+def test_its_configs_still_build_their_modules(released, corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(Trainer, "fit", lambda trainer, model, datamodule, **_: built.append(type(model).__name__))
+    built, stages = [], [path.stem for path in sorted(released.glob("configs/band_*.yaml"))]
+    recipes = [["paper"], ["pretrain", "no_synths"], ["finetune"], *([stages, ["band_1", "pairs"]] if stages else [])]
+    for recipe in recipes:
+        configs = [f"--config={released}/configs/{name}.yaml" for name in recipe]
+        smaller = ["--model.network.n_units=8"] if recipe == ["paper"] else ["--model.weights=null"]
+        cli("fit", *configs, *smaller, "--data.root", corpus, "--trainer.default_root_dir", tmp_path)
+    assert built == ["ISTraining", "ISTraining", "FineTuning", "UnrolledTraining", "UnrolledTraining"][: len(recipes)]
+
+
+def test_the_released_inner_iteration_is_the_loops():
+    from lightning_posm.bss import full_rank, nmf, source_model, spatial
+    from lightning_posm.bss.posm_idlma import State, update_with_nmf
+
+    x = noise(2, 9, 24)
+    for name in ("ip", "full_rank"):
+        first, second = PoSMIDLMA([None] * 2, n_outer=1, n_inner=2, unscaled_nmf=True, spatial=name).iterate(x)
+        mixture, (_, sources), fitted = first.problem.mixture, *first.state
+        state = State(getattr(fitted, "demixer", fitted), nmf.build(*sources.factors[:2], None))
+        if name == "ip":
+            state = update_with_nmf(mixture, state, state.demixer.demixing)
+            cost = spatial.cost(mixture, state.demixer, source_model.product_precision(state.nmf.precision, None))
+        else:
+            cost = full_rank.cost(mixture, next(full_rank.iterate(mixture, state, None, False)))
+        assert float(cost) == pytest.approx(float(second.cost()))

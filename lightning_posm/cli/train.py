@@ -28,6 +28,7 @@ _NOISE = (
     ".*by the model summary",
     ".*smaller than the logging",
     ".*resuming from a checkpoint that ended before the epoch",
+    ".*callbacks used to create the checkpoint",
 )
 _PARSER_DETAIL = (
     r"Does not validate against any of the Union subtypes|(Subtypes|Errors|Given value( type)?):.*"

@@ -47,7 +47,7 @@ class FullBandStage:
     def of_close_tracks(
         self, tracks: Tensor, cleaned: Tensor, players: Sequence[int], separated_below: float | None = None
     ) -> Tensor:
-        """Better `cleaned` tracks, from `tracks` at unit level. They may be cleaned only `separated_below` so many Hz."""
+        """Better `cleaned` tracks, from `tracks` at unit level. They may be cleaned only below so many Hz."""
         unit = TRACK_SCALE * self.stft.n_fft / full_band_features.COMMON_BINS**0.5
         recorded, stems = self.stft(tracks / unit).mT, self.stft(cleaned / unit).mT
         given = full_band_features.of_close_tracks(recorded, stems, self._names(), players, self._bins(separated_below))

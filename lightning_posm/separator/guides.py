@@ -17,7 +17,7 @@ ENVELOPE_FLOOR = 0.03  # of the mixture's power: a source that has faded out cou
 TINY = 1e-20
 
 
-# From a band (mics, bins, frames), its sources' deviations and the NMF's weight to its stems at the reference microphone.
+# From a band (mics, bins, frames), its sources' deviations and the NMF's weight to the reference microphone's stems.
 SeparateBand = Callable[[Tensor, Tensor, float], Tensor]
 
 

@@ -36,7 +36,8 @@ class _OneFile(ModelCheckpoint):
 
     @property
     def state_key(self) -> str:
-        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__)
+        """Lightning refuses two callbacks with one key, and a user may add a `ModelCheckpoint` with our settings."""
+        return f"lightning_posm.{self.filename}"
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         pass
@@ -58,13 +59,17 @@ class _OneFile(ModelCheckpoint):
         try:
             stored = checkpoints.read_checkpoint(path)
             if stored[KEY]["format_version"] > 1:
-                return float(stored["callbacks"][self.state_key]["best_model_score"])
+                key = self.state_key if self.state_key in stored["callbacks"] else self._key_in_version_2()
+                return float(stored["callbacks"][key]["best_model_score"])
         except (InputError, KeyError, TypeError):
             pass
         aside = next(each for n in count(1) if not (each := path.with_stem(f"{path.stem}-earlier-{n}")).exists())
         path.rename(aside)
         log.warning("Moved %s to %s: its score can't be compared with those to come.", path, aside.name)
         return None
+
+    def _key_in_version_2(self) -> str:
+        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

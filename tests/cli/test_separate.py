@@ -195,7 +195,6 @@ def test_hopeless_input_gets_its_cause_and_no_stems(mixture, tmp_path, write, ca
 @pytest.mark.parametrize(
     ("arguments", "cause", "status"),
     [
-        ([], "--sources", 1),
         (["--sources=vocals,bass,drums", "--method=ilrma"], "3 sources, but only 2 channels", 1),
         ([*NAMED, "--format=mp3"], "--format", 2),
         ([*NAMED, "--channels=0,5"], "no channel 5", 1),
@@ -300,4 +299,5 @@ def test_a_recorders_track_names_and_timestamp_reach_the_stems(mixture, tmp_path
     ]
     assert "track names" in caplog.text
     with_chunks(save(path, mixture, 8000), iXML=track_list("Mix L", "Mix R"))
-    assert "--sources" in refusal("separate", path, "--out", tmp_path / "out")
+    cli("separate", path, "--out", tmp_path / "out")
+    assert "Found " in caplog.text

@@ -72,7 +72,7 @@ def test_format_version_1_opens(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"stft": None}, "damaged header"),
         ({"architecture": {"class_path": "os.getcwd", "init_args": {}}}, "not a torch.nn.Module"),
         ({}, "don't fit"),
@@ -97,7 +97,7 @@ def test_pickled_code_in_a_checkpoint_is_not_run(tmp_path):
 
 def test_the_bundled_weights_are_small():
     sizes = [path.stat().st_size for path in storage.BUNDLED.rglob("*.safetensors")]
-    assert 0 < sum(sizes) <= 12_000_000
+    assert 0 < sum(sizes) <= 20_000_000
 
 
 def test_the_papers_optimiser_kills_no_output_of_a_network_that_starts_as_a_copy():

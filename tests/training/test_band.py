@@ -1,18 +1,19 @@
 """The bundled model's recipe, through both spatial models."""
 
+import contextlib
 import shutil
 
 import pytest
 import torch
-from support import REPO, SHORT, band, cli, in_a_room, logged, relative_error, table
+from support import REPO, SHORT, band, cli, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
 from lightning_posm import audio
-from lightning_posm.training import losses
+from lightning_posm.training import FullBandTraining, losses
 from lightning_posm.weights import storage
 
 NAMES = ["vocals", "bass", "drums", "guitar", "piano", "other", "rest"]
-SMALL = [*SHORT, "--model.network.width=2", "--model.full_rank.n_outer=2", "--data.groups=[[vocals,bass,drums]]"]
+SMALL = [*SHORT, "--model.full_rank.n_outer=2", "--data.groups=[[vocals,bass,drums]]"]
 
 
 @pytest.fixture(scope="module")
@@ -24,30 +25,43 @@ def whole_bands(corpus, tmp_path_factory):
     return root
 
 
-def test_one_network_trains_and_its_export_scores_what_validation_did(whole_bands, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    configs = [f"--config={path}" for path in sorted(REPO.glob("configs/band_*.yaml"))]
-    for stage in range(1, len(configs) + 1):
-        more = ["--data.excerpt_seconds=30"] if stage == len(configs) else ["--trainer.limit_val_batches=0"]
-        more += ["--data.batches_per_epoch=5"] * (stage in (2, 3))  # for each spatial model, and close microphones
-        cli("fit", *configs[:stage], *SMALL, "--data.root", whole_bands, *more)
-        cli("export", f"runs/band_{stage}/checkpoints/last.ckpt", "--out", f"runs/band_{stage}/export")
-    last = tmp_path / f"runs/band_{len(configs)}"
-    (last / "export").rename("model")
+@pytest.fixture(scope="module")
+def recipe(whole_bands, kits, tmp_path_factory):
+    """A folder in which the stages have run, each from the one before."""
+    folder = tmp_path_factory.mktemp("recipe")
+    stages = {
+        "band": ["--model.network.width=2", "--data.batches_per_epoch=15", "--data.excerpt_seconds=30"],
+        "full_band": ["--model.width=1", "--data.batches_per_epoch=15", "--data.fresh_every=1"],
+    }
+    with contextlib.chdir(folder):
+        for stage, options in stages.items():
+            where = ["--data.root", whole_bands, "--data.kits+", kits, "--trainer.precision=32"]
+            shorter = SMALL if stage == "band" else [each for each in SMALL if not each.startswith("--model")]
+            cli("fit", "--config", REPO / f"configs/{stage}.yaml", *shorter, *where, *options)
+            cli("export", f"runs/{stage}/checkpoints/last.ckpt", "--out", stage)
+    return folder
 
-    first, second = (storage.load_model(tmp_path / path) for path in ("runs/band_1/export", "model"))
-    assert (len(list((tmp_path / "model").iterdir())), sorted(second.networks)) == (1, sorted(NAMES))
-    before, after = (parameters_to_vector(model.networks["bass"].parameters()) for model in (first, second))
-    assert 0 < relative_error(after, before) < 0.05
 
-    options = ["--split=valid", "--sources=vocals,bass,drums", "--mics=2", "--methods=default", "--out=results"]
-    cli("evaluate", "--data", whole_bands, "--model=model", *options)
-    scored = float(table(tmp_path / "results/summary.csv")[0]["sdri"])
-    assert [scored] == pytest.approx(logged(last, "val/sdri"), abs=0.05)
+def test_one_network_trains_and_its_export_scores_what_validation_did(recipe, whole_bands, tmp_path):
+    assert len(list((recipe / "band").iterdir())) == 1
+    assert sorted(storage.load_model(recipe / "band").networks) == sorted(NAMES)
+    options = ["--split=valid", "--sources=vocals,bass,drums", "--mics=2", "--methods=default", "--out", tmp_path]
+    cli("evaluate", "--data", whole_bands, "--model", recipe / "band", *options)
+    scored = float(table(tmp_path / "summary.csv")[0]["sdri"])
+    assert [scored] == pytest.approx(logged(recipe / "runs/band", "val/sdri"), abs=0.05)
+
+
+def test_the_second_stage_trains_the_full_band_network_alone(recipe):
+    first, second = (storage.load_model(recipe / stage) for stage in ("band", "full_band"))
+    assert torch.equal(*(parameters_to_vector(model.networks["bass"].parameters()) for model in (first, second)))
+    assert (first.full_band, second.info.separation) == (None, first.info.separation)
+    assert min(logged(recipe / "runs/full_band", "train/grad_norm/full_band")) > 0
+    loaded = FullBandTraining.load_from_checkpoint(recipe / "runs/full_band/checkpoints/last.ckpt")
+    assert torch.equal(*(parameters_to_vector(each.full_band.parameters()) for each in (loaded, second)))
 
 
 def test_the_recipe_for_pairs_trains_and_validates(corpus, tmp_path):
-    configs = [f"--config={REPO}/configs/{name}.yaml" for name in ("band_1", "pairs")]
+    configs = [f"--config={REPO}/configs/{name}.yaml" for name in ("band", "pairs")]
     cli(
         "fit",
         *configs,

@@ -140,25 +140,41 @@ def test_dashboards_get_everything_once_under_ddp(corpus, tmp_path):
     dashboards = ["--config", CONFIGS / "wandb.yaml", "--config", CONFIGS / "tensorboard.yaml"]
     spawn(*fit_arguments(corpus, tmp_path, *TWO, *dashboards, "--data.groups=[[vocals,bass]]"))
     pictures = {"spectrograms/vocals-bass", "val/sdri_by_iteration"}
-    sounds = {f"audio/vocals-bass/{name}" for name in ("mixture", "vocals", "bass")}
+    sounds = {
+        f"audio/vocals-bass/{name}" for name in ("mixture", "vocals", "bass", "vocals-reference", "bass-reference")
+    }
 
     records = list(wandb_records(tmp_path))
     rows = [{(item.nested_key or [item.key])[0] for item in record.history.item} for record in records]
     counts = Counter(key for row in rows for key in row)
-    once = {"val/sdri", "val/sdr/vocals-bass", "val/sdr/bass", "val/tracks", *pictures, *sounds}
+    once = {"val/sdri", "val/sdr/vocals-bass", "val/sdr/bass", "val/ilrma/sdri", "val/tracks", *pictures, *sounds}
     assert {key: counts[key] for key in once} == dict.fromkeys(once, 1)
     assert counts["train/loss/bass"] == counts["train/grad_norm/bass"] == counts["train/examples_per_second"] == 2
     (artifact,) = [record.artifact for record in records if record.artifact.type == "model"]
     assert "vocals.safetensors" in {entry.path for entry in artifact.manifest.contents}
     (media,) = tmp_path.glob("wandb/offline-run-*/files/media")
     assert len(list(media.rglob("*.png"))) == 2
-    assert [audio.AudioFile(path).n_samples for path in media.rglob("*.wav")] == [24000] * 3
+    assert [audio.AudioFile(path).n_samples for path in media.rglob("*.wav")] == [24000] * 5
     (table,) = media.rglob("*.table.json")
     assert [row[0] for row in json.loads(table.read_text())["data"]] == ["Band 3 - Song"] * 2
 
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert (set(events.Tags()["images"]), set(events.Tags()["audio"])) == (pictures, sounds)
     assert [event.value for event in events.Scalars("val/sdri")] == pytest.approx(logged(tmp_path, "val/sdri"))
+
+
+def test_two_wandb_runs_differ_in_their_configs_where_their_settings_do(corpus, tmp_path):
+    import wandb
+
+    configs = []
+    for delta in (1e-5, 1e-3):
+        options = ["--config", CONFIGS / "wandb.yaml", "--trainer.limit_val_batches=0", f"--model.delta={delta}"]
+        cli(*fit_arguments(corpus, root := tmp_path / str(delta), *options))
+        wandb.finish()
+        updates = [item for record in wandb_records(root) for item in record.config.update]
+        configs.append({item.key: json.loads(item.value_json) for item in updates if item.key != "_wandb"})
+    assert {key: value for key, value in configs[1].items() if configs[0][key] != value} == {"model.delta": 1e-3}
+    assert {"model.optimizer.lr", "model.separation.alpha", "data.batch_size"} <= configs[0].keys()
 
 
 def test_the_sweeps_command_runs(trained, tmp_path):
