@@ -15,16 +15,16 @@ model:
     warmup_steps: 40
     decay_share: 0.8
     separation:
-      {alpha: 0.5, nmf_warmup: 3, unscaled_nmf: true, n_outer: 4, n_inner: 4, epsilon: 1.0e-3, context: true, consistency: true,
+      {alpha: auto, nmf_warmup: 3, unscaled_nmf: true, n_outer: 4, n_inner: 4, epsilon: 1.0e-3, context: true, consistency: true,
        wiener_refit: true, post_filter: 0.6}
     full_rank:
-      {alpha: 0.3, nmf_warmup: 2, n_outer: 8, n_inner: 6, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
+      {alpha: auto, nmf_warmup: 2, n_outer: 8, n_inner: 6, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
        floor_by_bin: true}
 data:
   groups: [[vocals, bass], [bass, drums], [vocals, drums], [vocals, bass, drums]]
   mics: 2
   scenes:
-    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [2, 2], [4, 4], [2, 2], [3, 2], [2, 2], [5, 2], [3, 3], [5, 2]]
+    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [2, 2], [4, 4], [2, 2], [3, 2], [2, 2], [5, 2], [3, 3], [5, 2], [2, 2], [4, 3]]
     close: [3]
     rest: 0.15
     twins: 0.12

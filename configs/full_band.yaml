@@ -15,8 +15,8 @@ data:
   mics: 2
   excerpt_seconds: 20
   scenes:
-    layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [2, 2], [4, 2], [2, 2]]
-    close: [2, 3, 4]
+    layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [2, 2], [4, 2], [3, 2], [4, 3]]
+    close: [2, 3, 4, 2]
     split_kits: [0, 1, 0]
     rest: 0.1
     twins: 0.08
@@ -24,7 +24,7 @@ data:
     kits: 0.45
     lossy: 0.08
   batch_size: 1
-  fresh_every: 8
+  fresh_every: 10
   segment_seconds: 12
   batches_per_epoch: 600
   simulated_rooms: 300

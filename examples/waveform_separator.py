@@ -2,7 +2,7 @@
 
     python examples/waveform_separator.py RECORDING OUT
 
-The separator here is only a crossover at 200 Hz, so that the script needs no download. Put your own in its place.
+The separator here only tells held notes from hits, so that the script needs no download. Put your own in its place.
 """
 
 import sys
@@ -10,24 +10,27 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from lightning_posm import Separator
 from lightning_posm.audio import AudioFile, write_stems
+from lightning_posm.bss import STFT
 from lightning_posm.weights import waveform_model
 
-RATE = 4000
+stft = STFT(512, 128, "hann")
 
 
-class Crossover(nn.Module):
+class NotesAndHits(nn.Module):
     def forward(self, waveform: Tensor) -> Tensor:
         """(batch, channels, samples) -> (batch, sources, channels, samples)."""
-        length = waveform.shape[-1]
-        gains = 1 / (1 + (torch.fft.rfftfreq(length, 1 / RATE) / 200) ** 4)
-        low = torch.fft.irfft(torch.fft.rfft(waveform) * gains, length)
-        return torch.stack([low, waveform - low], 1)
+        x = stft(waveform)
+        notes = pad(x.abs(), (8, 8)).unfold(-1, 17, 1).median(-1).values  # what lasts
+        hits = pad(x.abs(), (0, 0, 8, 8)).unfold(-2, 17, 1).median(-1).values  # what is in all neighbouring bins
+        masks = torch.stack([notes, hits], 1).square() + 1e-12
+        return stft.inverse(x[:, None] * masks / masks.sum(1, keepdim=True), waveform.shape[-1])
 
 
-model = waveform_model(Crossover(), sources=["bass", "vocals"], sample_rate=RATE)
-separator = Separator.pretrained(["vocals", "bass"], model=model)
+model = waveform_model(NotesAndHits(), sources=["vocals", "drums"], sample_rate=8000)
+separator = Separator.pretrained(["vocals", "drums"], model=model)
 file = AudioFile(sys.argv[1])
 write_stems(Path(sys.argv[2]), separator.sources, separator.stream(file), file.sample_rate)

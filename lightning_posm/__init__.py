@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from lightning_posm.separator import BleedRemover, Separator
 
 __all__ = ["BleedRemover", "InputError", "PoSMIDLMA", "Separator"]
+__version__ = "0.3.0"
 
 aliases.install()
 

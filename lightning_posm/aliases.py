@@ -38,7 +38,7 @@ MOVED = {
     "networks.checkpoints": ["weights.checkpoints"],
     "networks.classes": ["weights.classes"],
     "networks.header": ["weights.header"],
-    "networks.judge": ["quality.network"],
+    "networks.judge": ["networks.quality"],
     "networks.names": ["names"],
     "networks.storage": ["weights.storage"],
     "separator.crowd": ["separator.fallback"],

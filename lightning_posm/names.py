@@ -118,9 +118,16 @@ def instrument(name: str, known: Collection[str]) -> str | None:
     return found.pop() if len(found) == 1 else None
 
 
+def alike(first: str, second: str) -> bool:
+    """Whether one instrument may go by the other's name, as a guitar does by `other`, or speech by vocals."""
+    pair = {first, second}
+    return len(pair) == 1 or pair == {SPEECH, VOCALS} or any(pair == {OTHER, part} for part in PART_OF_OTHER)
+
+
 def words_of(name: str) -> list[str]:
     """The words and numbers of a name in lower case, also where they are written together: 08_BassDI, or leadvox."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name[: 3 * LONGEST])
+    name = re.sub(r"(?<![a-zA-Z])dB", "db", name[: 3 * LONGEST])
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
     return [word for part in re.findall(r"[^\W\d_]+|\d+", spaced.lower()) for word in _split(part) or [part]]
 
 

@@ -1,26 +1,34 @@
 #!/usr/bin/env bash
-# Rebuilds the bundled weights. Run again after an interruption, it goes on where it stopped.
-#   scripts/build_pretrained.sh STEMS ROOM [arguments for every `lightning fit`]
-# Beside STEMS it needs instruments/ and rooms/: see the model card. It also needs what render_midi.py does, and the
-# sound fonts of Debian's fluid-soundfont-gm and musescore-general-soundfont-lossless.
+# Trains the bundled models from nothing. Run again after an interruption, it goes on where it stopped.
+#   scripts/build_pretrained.sh DATA [arguments for every `lightning fit`]
+# docs/results.md describes the folder DATA. The script also needs what render_midi.py does, and the sound fonts of
+# Debian's fluid-soundfont-gm and musescore-general-soundfont-lossless.
 set -euo pipefail
-usage="usage: $0 STEMS ROOM [ARGUMENT...]"
-stems=${1:?$usage} room=${2:?$usage}
-shift 2
-here=$(dirname "$0")/.. data=$(dirname "$stems")
+data=${1:?usage: $0 DATA [ARGUMENT...]}
+shift
+arguments=("$@")
+here=$(dirname "$0")/..
+configs=$here/configs
 out=${OUT:-$here/lightning_posm/pretrained}
 
+fit() {
+    lightning-posm fit "$@" --data.rirs "$data/rwcp/E2A" --data.training_rirs "$data/rooms" --ckpt_path last "${arguments[@]}"
+}
+last() { echo "runs/$1/checkpoints/last.ckpt"; }
+
 python "$here/scripts/render_midi.py" runs/rendered /usr/share/sounds/sf2/{FluidR3_GM,MuseScore_General_Full}.sf2
+music=(--data.root "$data/stems" --data.extra_roots+ "$data/instruments" --data.extra_roots+ runs/rendered)
+music+=(--data.kits+ "$data/kits/muldjord" --data.kits+ runs/rendered/kits)
+speech=(--data.root "$data/speech" --data.extra_roots+ "$data/stems")
 
-configs=()
-for config in "$here"/configs/band_*.yaml; do
-    configs+=(--config "$config")
-    run=runs/$(basename "$config" .yaml)
-    lightning-posm fit "${configs[@]}" --data.root "$stems" --data.rirs "$room" --data.training_rirs "$data/rooms" \
-        --data.extra_roots+ "$data/instruments" --data.extra_roots+ runs/rendered --trainer.devices 2 --ckpt_path last "$@"
-    lightning-posm export "$run/checkpoints/last.ckpt" --out "$run/export" --overwrite
-done
-lightning-posm export "$run/checkpoints/last.ckpt" --out "$out" --overwrite
+fit --config "$configs/band.yaml" "${music[@]}"
+fit --config "$configs/full_band.yaml" "${music[@]}"
+fit --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/ensemble" --data.extra_roots+ "$data/speech"
 
-python "$here/scripts/train_judge.py" "$run/export" "$stems" "$room" "$data/rooms" "$data/instruments" runs/rendered \
-    --out "$out/judge/judge.safetensors"
+fit --config "$configs/new_instrument.yaml" "${music[@]}" --model.weights "$(last quality)" \
+    --model.sources "[strings,winds]" --data.solos.strings "$data/ensemble" --data.solos.winds "$data/ensemble"
+python "$here/scripts/bundle.py" "$(last new_instrument)" "$out"
+
+fit --config "$configs/speech.yaml" "${speech[@]}"
+fit --config "$configs/full_band.yaml" --config "$configs/speech_full_band.yaml" "${speech[@]}"
+python "$here/scripts/bundle.py" "$(last speech_full_band)" "$out/speech"

@@ -109,7 +109,7 @@ class Clip:
 
     def close(self) -> Take:
         """A cardioid in front of each player, with every track at one level."""
-        images = self.images(BAND, _stage(self.rate) * torch.tensor(STAGE_GAINS)[:, None, None])
+        images = self.images(BAND, stage_responses(self.rate) * torch.tensor(STAGE_GAINS)[:, None, None])
         images = 0.05 * images / images.sum(0).std(1, keepdim=True)
         return Take(list(BAND), images.sum(0), images.diagonal().T, close=True)
 
@@ -127,7 +127,7 @@ def _garage(array: str, angles: tuple[int, ...], rate: int) -> Tensor:
 
 
 @cache
-def _stage(rate: int) -> Tensor:
+def stage_responses(rate: int) -> Tensor:
     microphones = [(place - (0, distance, 0), 90.0) for place, distance in zip(STAGE, MIC_DISTANCES, strict=True)]
     return simulation.simulate(GARAGE, RT60, microphones, list(STAGE), rate)
 

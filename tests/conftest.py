@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 from hypothesis import settings
-from support import REPO, TINY, band, cli, in_a_room, noise, read
+from support import REPO, TINY, band, cli, in_a_room, noise, read, skip
 
 from lightning_posm import audio
 from lightning_posm.data import rooms
@@ -46,8 +46,7 @@ def private_home(tmp_path_factory):
 def real_data():
     """The folder with stems/, rwcp/ and musdb18-sample/."""
     if not os.environ.get("POSM_DATA"):
-        assert not os.environ.get("CI"), "CI must set POSM_DATA"
-        pytest.skip("POSM_DATA is not set")
+        skip("POSM_DATA is not set")
     return Path(os.environ["POSM_DATA"]).resolve()
 
 
@@ -77,8 +76,7 @@ def play(real_data):
 def ffmpeg(tmp_path):
     """Makes a file in `tmp_path` from (channels, samples) at 16 kHz, with the ffmpeg program."""
     if not shutil.which("ffmpeg"):
-        assert not os.environ.get("CI"), "CI must install ffmpeg"
-        pytest.skip("ffmpeg is not installed")
+        skip("ffmpeg is not installed")
 
     def convert(source, name, options=""):
         if isinstance(source, torch.Tensor):
@@ -140,8 +138,7 @@ def released(request, tmp_path_factory):
     """A folder with the source of a release. These two stored format versions 1 and 2."""
     archive = subprocess.run(["git", "archive", request.param], cwd=REPO, capture_output=True)
     if archive.returncode:
-        assert not os.environ.get("CI"), "CI needs the repository's history"
-        pytest.skip("the repository's history is not here")
+        skip("the repository's history is not here")
     folder = tmp_path_factory.mktemp("released")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")

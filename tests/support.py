@@ -11,6 +11,7 @@ import time
 from functools import cache
 from pathlib import Path
 
+import pytest
 import torch
 from lightning import Callback
 from torch import nn
@@ -106,6 +107,12 @@ class Sabotage(Callback):
         parameter = next(pl_module.parameters())
         if trainer.global_step >= self.step and self.what in ("weights", "gradients"):
             (parameter.grad if self.what == "gradients" else parameter.data).fill_(torch.nan)
+
+
+def skip(reason):
+    """`.ci/run` provides everything, and lets nothing skip."""
+    assert not os.environ.get("POSM_NO_SKIPS"), reason
+    pytest.skip(reason)
 
 
 def cli(*args, status=0):

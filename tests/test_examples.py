@@ -32,10 +32,10 @@ def test_recorded_images(example, recorded, tmp_path):
 
 
 def test_waveform_separator(example, tmp_path):
-    images = in_a_room(("vocals", "bass"))
+    images = in_a_room(("vocals", "drums"))
     audio.write_wav(tmp_path / "take.wav", images.sum(0), 8000)
     example("waveform_separator.py", tmp_path / "take.wav", tmp_path / "out")
-    assert snr(torch.cat([read(tmp_path / f"out/{name}.wav") for name in ("vocals", "bass")]), images[:, 0]) > 10
+    assert snr(torch.cat([read(tmp_path / f"out/{name}.wav") for name in ("vocals", "drums")]), images[:, 0]) > 10
 
 
 def test_compare_methods(example, recorded, tmp_path):

@@ -9,7 +9,7 @@ import torch
 from support import REPO, cli, in_a_room, snr, table
 
 from lightning_posm import Separator
-from lightning_posm.evaluation import metrics
+from lightning_posm.bss.sources import Networks, Product
 from lightning_posm.training import FineTuning
 from lightning_posm.weights import storage
 
@@ -29,9 +29,9 @@ def my_models(tmp_path_factory):
 
 def test_own_models_separate_every_band_and_get_gradients(my_models):
     images, model = in_a_room(seconds=6, rate=16000), my_models.LocalAverage()
-    separator = Separator.blind(n_outer=2, source_model=model, spatial_model=my_models.PlainProjection())
-    stems = separator(images.sum(0), 16000)
-    assert snr(metrics.best_order(stems.detach(), images[:, 0]), images[:, 0]) > 2
+    models = {"source_model": Product([Networks(context=True), model]), "spatial_model": my_models.PlainProjection()}
+    stems = Separator.pretrained(["vocals", "drums"], **models)(images.sum(0), 16000)
+    assert snr(stems.detach(), images[:, 0]) > 2
     stems[0].square().sum().backward()
     assert 0 < model.log_floor.grad.abs() < torch.inf
 

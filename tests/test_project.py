@@ -5,14 +5,14 @@ import re
 import shlex
 
 import pytest
-from support import REPO, SHORT, cli, in_a_room, read, relative_error
+from support import REPO, SHORT, cli, in_a_room, on_stage, read, relative_error
 
-from lightning_posm import audio
+from lightning_posm import __version__, audio
 
 # Each may import only those before it.
 LAYERS = (
-    "aliases errors files progress names bss networks weights audio recording quality separator audition data "
-    "evaluation training cli __main__"
+    "__version__ aliases errors files progress names bss networks weights audio recording quality separator audition "
+    "data evaluation training cli __main__"
 ).split()
 
 
@@ -67,15 +67,55 @@ def test_the_readmes_commands_and_example_run(corpus, tmp_path, monkeypatch):
     assert (tmp_path / "results/report.html").exists()
 
 
-@pytest.mark.parametrize("page", ["README.md", *(f"docs/{path.name}" for path in (REPO / "docs").glob("*.md"))])
+@pytest.mark.parametrize("page", [*REPO.glob("*.md"), *REPO.glob("docs/*.md")], ids=lambda path: path.name)
 def test_links_in_the_docs_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https?:)([^)#]+)", (REPO / page).read_text()):
-        assert ((REPO / page).parent / target).exists(), target
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], target
 
 
 @pytest.mark.parametrize(("page", "shape"), [("method.md", (2, 257, 60)), ("separating.md", (2, 48000))])
 def test_the_manuals_examples_run(page, shape):
-    (example,) = re.findall(r"```python\n(.*?)```", (REPO / "docs" / page).read_text(), re.S)
-    exec(example, names := {})
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (REPO / "docs" / page).read_text(), re.S)), names := {})
     assert names["stems"].shape == shape
     assert names["stems"].isfinite().all()
+
+
+def test_the_manuals_walks_through_a_rehearsal_and_a_session_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    audio.write_wav(tmp_path / "rehearsal.wav", in_a_room(seconds=3).sum(0), 8000)
+    (tmp_path / "session").mkdir()
+    for name, track in zip(("12_LeadVox", "08_BassDI", "03_Overheads"), on_stage(seconds=3)[0], strict=True):
+        audio.write_wav(tmp_path / f"session/{name}.wav", track, 8000)
+    commands = re.findall(r"^lightning-posm (.*)", (REPO / "docs/separating.md").read_text(), re.M)
+    for command in commands:
+        cli(*shlex.split(command.replace("0:10", "0:01")))
+    written = ("trial/rehearsal/report.html", "practice/rehearsal/minus-guitar.wav", "clean/12_LeadVox.wav")
+    assert all((tmp_path / path).exists() for path in written)
+
+
+def test_the_version_is_the_citations_and_no_earlier_releases(released):
+    assert cli("--version") == f"lightning-posm {__version__}\n"
+    assert f"version: {__version__}\n" in (REPO / "CITATION.cff").read_text()
+    assert not any(
+        f'"{__version__}"' in (released / path).read_text() for path in ("pyproject.toml", "lightning_posm/__init__.py")
+    )
+
+
+def test_only_a_model_or_its_factory_asks_which_model_it_has():
+    """The kernel may too: it has a list of the classes that it knows."""
+    from lightning_posm.bss import sources, spatial
+
+    models = {*sources.__all__, *spatial.__all__} - {"SourceModel", "SpatialModel"}
+    asking = set()
+    for path in (REPO / "lightning_posm").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            is_isinstance = isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance"
+            if is_isinstance or isinstance(node, ast.Compare):
+                words = set(re.findall(r"\w+|'ip'|'full_rank'", ast.unparse(node)))
+                if words & {*models, "'ip'", "'full_rank'"}:
+                    asking.add(path.relative_to(REPO / "lightning_posm").as_posix())
+    assert asking == {"bss/factory.py", "bss/settings.py", "bss/kernel/fused.py"}

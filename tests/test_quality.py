@@ -2,19 +2,20 @@
 
 import pytest
 import torch
-from support import cli, relative_error
+from support import cli, relative_error, snr
 
 from lightning_posm import BleedRemover, InputError, Separator, audio
-from lightning_posm.networks import judge
-from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.separator import doubts
+from lightning_posm.quality import QualityEstimate, QualityEstimator, notices
 
 PAIR = ("vocals", "drums")
 
 
+KNOWN = ["vocals", "bass", "drums", "guitar", "other"]
+
+
 def judged(names, holds, purity, energy=(1.0, 1.0)):
-    chances = torch.eye(len(judge.INSTRUMENTS))[[judge.INSTRUMENTS.index(name) for name in holds]]
-    return QualityEstimate(list(names), torch.tensor(energy), torch.tensor(purity), chances)
+    chances = torch.eye(len(KNOWN))[[KNOWN.index(name) for name in holds]]
+    return QualityEstimate(list(names), KNOWN, torch.tensor(energy), torch.tensor(purity), chances)
 
 
 @pytest.mark.parametrize(
@@ -26,13 +27,21 @@ def judged(names, holds, purity, energy=(1.0, 1.0)):
         (PAIR, ("drums", "drums"), (15.0, 15.0), (1.0, 1.0), 0.5, "Leave out the name"),
         (PAIR, PAIR, (15.0, 30.0), (1e-5, 1.0), 0.5, "nearly silent"),
         (PAIR, PAIR, (0.0, 15.0), (1.0, 1.0), 0.999, "one direction"),
+        (PAIR, ("drums", "drums"), (15.0, 15.0), (1.0, 1.0), 0.999, "one direction"),
         (PAIR, PAIR, (0.0, 15.0), (1.0, 1.0), 0.5, "more players than names"),
     ],
 )
 def test_each_doubt_names_its_cause(names, holds, purity, energy, coherence, words):
-    notices = list(doubts.of_stems(judged(names, holds, purity, energy), names, coherence))
-    assert len(notices) == bool(words)
-    assert all("vocals is doubtful" in notice and words in notice for notice in notices)
+    told = list(notices.of_stems(judged(names, holds, purity, energy), names, coherence))
+    assert len(told) == bool(words)
+    assert all("vocals is doubtful" in notice and words in notice for notice in told)
+
+
+def test_an_unknown_name_is_not_vouched_for():
+    estimate = judged(["banjo", None], PAIR, (15.0, 15.0))
+    assert estimate.sdr.isnan().tolist() == [True, False]
+    (notice,) = notices.of_stems(estimate, ["banjo", "source2"], 0.5)
+    assert "doesn't know banjo" in notice
 
 
 @pytest.fixture(scope="module")
@@ -74,3 +83,21 @@ def test_a_wrong_name_gets_a_notice_and_its_stem_all_the_same(play, tmp_path, ca
     cli("separate", tmp_path / "take.wav", "--sources=bass,drums", "--out", tmp_path / "wrong")
     assert "bass is doubtful: it sounds like vocals" in caplog.text
     assert (tmp_path / "wrong/take/bass.wav").exists()
+
+
+def test_a_python_call_warns_about_the_stems_of_a_barely_trained_model(play, trained, caplog):
+    separator = Separator.pretrained(PAIR, model=trained / "checkpoints/last.ckpt")
+    images = play(PAIR, 24, 8000)[:, :2]
+    assert snr(separator(images.sum(0), 8000), images[:, 0]) < 6
+    assert "doubtful" in caplog.text
+
+
+def test_of_a_long_recording_it_hears_a_part_but_no_players_only_solo(stems):
+    long = stems.repeat(1, 10)
+    long[0, : -30 * 8000] = long[0, -22 * 8000 :] = 0
+    whole, in_part = QualityEstimator(PAIR, 8000), QualityEstimator(PAIR, 8000, n_samples=100 * long.shape[1])
+    whole.add(long)
+    in_part.add(long)
+    assert torch.equal(in_part.result().energy, whole.result().energy)
+    assert in_part.heard[0] > 0.4 * whole.heard[0]
+    assert in_part.heard[1] < 0.3 * whole.heard[1]

@@ -11,7 +11,7 @@ import sys
 import pytest
 import torch
 from lightning import Trainer
-from support import REPO, TINY, cli, in_a_room, logged, noise, read, refusal, relative_error, spawn, table
+from support import TINY, cli, in_a_room, logged, noise, read, refusal, relative_error, spawn, table
 
 from lightning_posm import InputError, PoSMIDLMA, Separator, audio
 from lightning_posm.training import ISTraining
@@ -49,7 +49,7 @@ def made(released, corpus, tmp_path_factory):
         ["separate", f"{folder}/take.wav", "--sources=vocals,drums", f"--out={folder}/bundled"],
         ["separate", f"{folder}/take.wav", "--sources=vocals,drums", f"--model={folder}/model", f"--out={folder}/own"],
     ]
-    path = os.pathsep.join([str(released), str(REPO / "tests")])
+    path = os.pathsep.join([str(released), str(released / "tests")])
     spawn(json.dumps(commands), command=[sys.executable, "-c", MAKE], cwd=released, PYTHONPATH=path)
     return folder
 
@@ -113,7 +113,7 @@ def test_all_that_its_lists_and_its_manual_named_is_still_there(released):
 
 
 def test_its_configs_still_build_their_modules(released, corpus, tmp_path, monkeypatch):
-    monkeypatch.setattr(Trainer, "fit", lambda trainer, model, datamodule, **_: built.append(type(model).__name__))
+    monkeypatch.setattr(Trainer, "_fit_impl", lambda trainer, model, *_, **__: built.append(type(model).__name__))
     built, stages = [], [path.stem for path in sorted(released.glob("configs/band_*.yaml"))]
     recipes = [["paper"], ["pretrain", "no_synths"], ["finetune"], *([stages, ["band_1", "pairs"]] if stages else [])]
     for recipe in recipes:

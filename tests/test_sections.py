@@ -9,7 +9,7 @@ from lightning_posm.bss import movement
 from lightning_posm.data import rooms, simulation
 from lightning_posm.evaluation.methods import choose_methods
 from lightning_posm.recording import Waveform, survey
-from lightning_posm.separator import fitting, joining, rendering, sections
+from lightning_posm.separator import blocks, fitting, joining, sections
 from lightning_posm.weights import storage
 
 RATE, SOURCES = 8000, ("vocals", "drums")
@@ -54,7 +54,7 @@ def test_a_move_between_the_stretches_of_a_long_takes_excerpt_is_found(separator
 
 def test_sections_beat_one_set_of_filters(separator, monkeypatch):
     images = rehearsal(24, (12,))
-    monkeypatch.setattr(rendering, "BLOCK_FRAMES", 40)
+    monkeypatch.setattr(blocks, "BLOCK_FRAMES", 40)
     stems = separator(images.sum(0), RATE)
     assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
     monkeypatch.setattr(separator, "follows_moves", False)

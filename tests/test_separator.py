@@ -87,7 +87,7 @@ def test_a_long_recording_is_fitted_on_stretches_and_joined_without_seams(separa
     images = in_a_room(seconds=40)
     monkeypatch.setattr(separator.fitting, "FIT_SECONDS", 24)
     in_one_block = separate(images.sum(0), 8000)
-    monkeypatch.setattr(separator.rendering, "BLOCK_FRAMES", 50)
+    monkeypatch.setattr(separator.blocks, "BLOCK_FRAMES", 50)
     stems = separate(images.sum(0), 8000)
     assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-5
     assert snr(stems, in_one_block) > 30
@@ -132,7 +132,7 @@ def test_bad_sources_are_refused(sources, cause):
         Separator.pretrained(sources)
 
 
-@pytest.mark.parametrize(("index", "expected"), [(10, 24.72), (22, 22.24), (34, 15.96)])
+@pytest.mark.parametrize(("index", "expected"), [(10, 24.87), (22, 23.13), (34, 15.79)])
 def test_the_bundled_models_score_is_pinned(benchmark_mixtures, index, expected):
     recording = benchmark_mixtures[index]
     stems = Separator.pretrained(recording["sources"])(recording["images"].sum(0), 8000)

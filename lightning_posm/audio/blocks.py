@@ -82,11 +82,13 @@ class Queue:
 
     def take(self, count: int) -> Tensor:
         """The next `count` samples, or as many as are left."""
-        parts, available = [self.waiting], self.waiting.shape[-1]
+        available = self.waiting.shape[-1]
+        parts = [self.waiting] if available else []
         while available < count and (block := next(self.blocks, None)) is not None:
             parts.append(block)
             available += block.shape[-1]
-        taken, self.waiting = (torch.cat(parts, -1) if len(parts) > 1 else parts[0]).tensor_split([count], -1)
+        joined = torch.cat(parts, -1) if len(parts) > 1 else parts[0] if parts else self.waiting
+        taken, self.waiting = joined.tensor_split([count], -1)
         return taken
 
     def rest(self) -> Tensor:

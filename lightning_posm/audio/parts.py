@@ -57,7 +57,8 @@ def ogg_parts(data: Bytes) -> list[range]:
 
 def bad_ogg_pages(data: Bytes) -> int:
     """How many pages are missing, broken off or fail their checksum. A decoder skips those in silence."""
-    count, position, numbers = 0, 0, {}
+    count = position = 0
+    numbers: dict[bytes, int] = {}
     while len(head := data[position : position + 27]) == 27:
         end = position + 27 + head[26] + sum(data[position + 27 : position + 27 + head[26]])
         if head.startswith(b"OggS") and _ogg_checksum(head[:22] + bytes(4) + data[position + 26 : end]) == head[22:26]:

@@ -1,19 +1,20 @@
 """The source model and the spatial model that `Settings` stand for."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import nn
 
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, SourceModel, StudentsT
-from lightning_posm.bss.spatial import FullRank, IterativeProjection, PairwiseProjection, SpatialModel
+from lightning_posm.bss.spatial import FullRank, IterativeProjection, JointDiagonal, PairwiseProjection, SpatialModel
 
 
 def source_model_of(settings: Settings) -> SourceModel:
     """The paper's product of the networks and an NMF, or one of the related models."""
     nmf = NMF(
         settings.n_bases,
-        weight=settings.alpha,
+        weight=settings.nmf_weight,
         seed=settings.seed,
         warmup=settings.nmf_warmup,
         start_from_networks=settings.spatial == "full_rank",
@@ -41,8 +42,21 @@ def spatial_model_of(settings: Settings) -> SpatialModel:
     return kind(project_back=not (settings.unscaled_nmf or settings.iva))
 
 
+def stand_in_for(settings: Settings, n_mics: int) -> SpatialModel | None:
+    """The full-rank model inverts a matrix for each bin and frame, which is quick only for two microphones."""
+    return JointDiagonal(gains_by_bin=True) if settings.spatial == "full_rank" and n_mics > 2 else None
+
+
 def is_plain_ilrma(settings: Settings, networks: Sequence[nn.Module | None]) -> bool:
     """Whether the models of `settings` have nothing to do in an outer iteration."""
     calls_networks = settings.network_weight > 0 and any(network is not None for network in networks)
     truncates = settings.backprop_outer or settings.backprop_inner
     return settings.spatial == "ip" and not (calls_networks or settings.iva or truncates)
+
+
+def stored_for(separation: Settings, full_rank: Settings | None, changes: Mapping[str, Any]) -> list[Settings]:
+    """Those of a model's two settings that apply. A caller who chooses the spatial model gets the one of its kind."""
+    wanted, given = changes.get("spatial"), changes.get("spatial_model")
+    if given is not None:
+        wanted = "ip" if given.time_invariant else "full_rank"
+    return [each for each in (separation, full_rank) if each and wanted in (None, each.spatial)] or [separation]

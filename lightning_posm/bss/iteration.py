@@ -25,6 +25,7 @@ class Iteration:
     problem: Problem
     state: State
     batch_shape: torch.Size
+    nmf_leads: Tensor | None = None  # (batch), where `alpha="auto"` has tried that
 
     def stems(self, mic: int | None = None) -> Tensor:
         """(..., sources, bins, frames) as `mic` heard them, before any post-filter."""

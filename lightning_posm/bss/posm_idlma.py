@@ -3,17 +3,17 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
 
 from lightning_posm.aliases import moved_from
-from lightning_posm.bss import algorithm, factory
+from lightning_posm.bss import algorithm, factory, trust
 from lightning_posm.bss.algorithm import Problem, Schedule, algorithm_1
 from lightning_posm.bss.iteration import Iteration, SpatialFit
 from lightning_posm.bss.mixture import Mixture, change_of_whitening
-from lightning_posm.bss.settings import Settings
+from lightning_posm.bss.settings import AUTO, Settings
 from lightning_posm.bss.shortcuts import InnerShortcut
 from lightning_posm.bss.sources import SourceModel
 from lightning_posm.bss.sources.network_input import NetworkInput
@@ -44,7 +44,7 @@ class PoSMIDLMA(nn.Module):
     def __init__(
         self,
         networks: Sequence[nn.Module | None],
-        alpha: float = 0.5,
+        alpha: float | Literal["auto"] = 0.5,
         n_bases: int = 20,
         n_outer: int = 10,
         n_inner: int = 10,
@@ -81,10 +81,14 @@ class PoSMIDLMA(nn.Module):
 
     def replace(self, **changes: Any) -> "PoSMIDLMA":
         """A module with the same networks and models, but for these arguments."""
-        models = {"source_model": self.given_source_model, "spatial_model": self.given_spatial_model}
-        return PoSMIDLMA(
-            **{"networks": list(self.networks), "stft": self.stft} | models | asdict(self.settings) | changes
-        )
+        arguments: dict[str, Any] = asdict(self.settings) | {"networks": list(self.networks), "stft": self.stft}
+        arguments |= {"source_model": self.given_source_model, "spatial_model": self.given_spatial_model}
+        return PoSMIDLMA(**arguments | changes)
+
+    def quickest_on(self, n_mics: int) -> "PoSMIDLMA":
+        """This module, or on many microphones one with a spatial model that does about as well in far less time."""
+        model = None if self.given_spatial_model else factory.stand_in_for(self.settings, n_mics)
+        return self.replace(spatial_model=model) if model else self
 
     def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
         """Complex (..., mics, bins, frames) -> stems (..., sources, bins, frames) that sum to `ref_mic`.
@@ -115,7 +119,7 @@ class PoSMIDLMA(nn.Module):
         after: Iteration | None = None,
         start: SpatialFit | None = None,
     ) -> Iterator[Iteration]:
-        """Run Algorithm 1, and yield its iterations.
+        """Run Algorithm 1, and yield its iterations. With `alpha="auto"`, the last is that of the chosen separation.
 
         Args:
             covariances: Those of an earlier `Iteration`, for the full-rank model to start from.
@@ -126,6 +130,11 @@ class PoSMIDLMA(nn.Module):
             start: The `spatial_fit` of such an iteration, for any spatial model to start from.
         """
         settings, source_model, spatial_model = self.settings, self.source_model, self.spatial_model
+        if settings.alpha == AUTO and not self.given_source_model:
+            first = self.replace(**settings.networks_leading)
+            iterations = first.iterate(spectrogram, basis, activation, covariances, every, after, start)
+            yield from self._with_chosen_alpha(iterations, spectrogram)
+            return
         self._check(spectrogram, spatial_model, covariances, after)
         batch_shape = spectrogram.shape[:-3]
         mixture = spatial_model.prepare(spectrogram.reshape(-1, *spectrogram.shape[-3:]))
@@ -161,6 +170,13 @@ class PoSMIDLMA(nn.Module):
         estimate = Estimate(*(part if part is None else part.reshape(stems.shape) for part in parts))  # type: ignore[arg-type]
         filtered = estimate.filter(target, self.settings.wiener_leak)
         return target + self.settings.post_filter * (filtered - target)
+
+    def _with_chosen_alpha(self, iterations: Iterator[Iteration], spectrogram: Tensor) -> Iterator[Iteration]:
+        latest = next(iterations)
+        for following in iterations:
+            yield latest
+            latest = following
+        yield trust.with_chosen_alpha(latest, lambda: self.replace(**trust.NMF_LEADING).fit(spectrogram))
 
     def _spatial_start(
         self, mixture: Mixture, model: SpatialModel, covariances: Tensor | None, fit: SpatialFit | None

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from lightning_posm.errors import require
 
 ONLY_FOR_IP = ("nu", "pairwise", "iva")
+AUTO = "auto"
+FIRST_ALPHA = {"ip": 0.5, "full_rank": 0.3}  # under "auto", while the networks lead
 
 
 @dataclass(frozen=True)
@@ -14,7 +16,8 @@ class Settings:
     """Options of `PoSMIDLMA`. The defaults are the paper's Algorithm 1.
 
     Args:
-        alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA.
+        alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA. "auto" lets the networks
+            lead, and the NMF instead where the recording shows that they have gone wrong.
         n_bases: K, the NMF's bases for each source.
         n_outer: L, the number of network updates.
         n_inner: L', the NMF and demixing updates after each network update.
@@ -43,7 +46,7 @@ class Settings:
             that is AuxIVA.
     """
 
-    alpha: float = 0.5
+    alpha: float | Literal["auto"] = 0.5
     n_bases: int = 20
     n_outer: int = 10
     n_inner: int = 10
@@ -69,7 +72,9 @@ class Settings:
     iva: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("alpha", "beta", "post_filter", "wiener_leak"):
+        is_alpha = self.alpha == AUTO or (not isinstance(self.alpha, str) and 0 <= self.alpha <= 1)
+        require(is_alpha, f'alpha must be from 0 to 1 or "auto", not {self.alpha!r}.')
+        for name in ("beta", "post_filter", "wiener_leak"):
             value = getattr(self, name)
             require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
         least = dict.fromkeys(("n_bases", "n_outer", "n_inner", "backprop_outer", "backprop_inner"), 1)
@@ -87,4 +92,16 @@ class Settings:
     @property
     def network_weight(self) -> float:
         """The paper's beta."""
-        return 1 - self.alpha if self.beta is None else self.beta
+        return 1 - self.nmf_weight if self.beta is None else self.beta
+
+    @property
+    def nmf_weight(self) -> float:
+        """alpha as a number."""
+        return FIRST_ALPHA[self.spatial] if isinstance(self.alpha, str) else self.alpha
+
+    @property
+    def networks_leading(self) -> dict[str, Any]:
+        """The changes that turn "auto" into its first separation. By default the NMF joins for the last update."""
+        if self.alpha != AUTO:
+            return {}
+        return {"alpha": self.nmf_weight, "nmf_warmup": self.nmf_warmup or self.n_outer - 1}

@@ -28,6 +28,15 @@ def lengthened(stft: STFT) -> STFT:
     return STFT(2 * stft.n_fft, stft.hop_length, "hann")
 
 
+def apply_matrices(matrices: Tensor, x: Tensor) -> Tensor:
+    """(..., channels, bins) times x (channels, bins, frames), as far as x has bins -> (..., bins, frames)."""
+    channels, columns = x.mT, matrices[..., None, : x.shape[1]].unbind(-3)
+    y = columns[0] * channels[0]
+    for column, channel in zip(columns[1:], channels[1:], strict=True):
+        y = y.addcmul_(column, channel)
+    return y.mT
+
+
 @dataclass(frozen=True)
 class Transforms:
     stft: STFT  # the networks' own
@@ -84,12 +93,9 @@ class Transforms:
         stft, own = self.at_rate(self.filter_stft), []
 
         def outputs(run: Tensor) -> Tensor:
-            x, columns = run.mT, matrices[:, :, None, : stft.n_bins].unbind(1)
-            y = columns[0] * x[0]
-            for column, channel in zip(columns[1:], x[1:], strict=True):
-                y = y.addcmul_(column, channel)
-            own.append(torch.cat([each[..., : self.filter_stft.n_bins] for each in (x, y)]))
-            return y.mT
+            y = apply_matrices(matrices, run)
+            own.append(torch.cat([each.mT[..., : self.filter_stft.n_bins] for each in (run, y)]))
+            return y
 
         length = waveform.shape[-1]
         whole = stft.from_runs(map(outputs, stft.in_runs(waveform)), stft.n_frames(length), length)

@@ -14,7 +14,7 @@ from lightning_posm.progress import progress_bar
 from lightning_posm.separator import Separator
 
 SOURCES = ("vocals", "drums")
-SAMPLE_RATE = 16000
+SAMPLE_RATE = 44100
 
 
 @torch.inference_mode()

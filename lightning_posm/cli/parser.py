@@ -5,11 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn
 
+from lightning_posm import __version__
+
 TRAINING_COMMANDS = {
     "fit": "train the networks",
     "validate": "score a checkpoint on the validation split",
     "test": "score a checkpoint on the test split",
-    "predict": "write a checkpoint's stems for the test split",
+    "predict": "write a checkpoint's stems for the test split, or for a folder of recordings",
 }
 MODEL_HELP = "exported networks, a checkpoint, or hdemucs (default: the bundled networks)"
 
@@ -21,6 +23,7 @@ class _Parser(argparse.ArgumentParser):
 
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="lightning-posm", description="Named stems from a recording made with several microphones.")
+    parser.add_argument("--version", action="version", version=f"lightning-posm {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, out: str) -> argparse.ArgumentParser:
@@ -82,7 +85,11 @@ def build_parser() -> argparse.ArgumentParser:
     export = command("export", "turn a checkpoint into a model for --model", "write DIR/<source>.safetensors")
     export.add_argument("checkpoint", type=_path, metavar="CHECKPOINT")
 
-    evaluate = command("evaluate", "run the paper's experiment", "write tables and a report here, or resume from them")
+    evaluate = command(
+        "evaluate",
+        "score and compare methods on mixtures with known sources",
+        "write tables and a report here, or resume from them",
+    )
     evaluate.add_argument("--data", type=_path, required=True, metavar="DIR", help="the corpus")
     evaluate.add_argument("--rirs", type=_path, metavar="DIR", help="room responses (default: simulated rooms)")
     evaluate.add_argument(

@@ -18,13 +18,12 @@ from lightning_posm.audio import naming
 from lightning_posm.audio.blocks import Queue
 from lightning_posm.audio.writing import FORMATS, Output
 from lightning_posm.bss.memory import keep_freed_memory
-from lightning_posm.cli import takes
+from lightning_posm.cli import takes, track_names
 from lightning_posm.errors import InputError, require
 from lightning_posm.progress import progress_bar
 from lightning_posm.recording import Survey
 from lightning_posm.recording.protocol import trim_devices
 from lightning_posm.separator import Separator
-from lightning_posm.weights import storage
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +97,7 @@ def _separate(take: _Take, separator_for: Callable[..., Separator], out: files.D
         if audition:
             channel = survey.channels[survey.ref_mic] if options.minus else survey.ref_mic
             blocks = _shown(blocks, audition, channel if as_images else None)
-        takes.write(out, outputs, blocks, audition and (lambda folder: audition.write(folder, notices)))
+        takes.write(out, outputs, blocks, partial(audition.write, notices=notices) if audition else None)
 
 
 def _outputs(
@@ -163,8 +162,7 @@ def _separator(options: Namespace, device: torch.device, sources: Sequence[str])
 def _named_tracks(recording: audio.MicrophoneFiles, options: Namespace) -> list[str]:
     """The sources that the recorder's names for the chosen tracks stand for, if those are two or more."""
     tracks = [name for n, name in enumerate(recording.track_names) if name and n in (options.channels or [n])]
-    known = storage.sources_of(storage.resolve(options.model, [])) + ([] if options.model else [names.SPEECH])
-    sources = names.of_tracks(tracks, known)
+    sources = names.of_tracks(tracks, track_names.known_sources(options.model))
     if len(sources) < 2:
         return []
     recording.notices.append(f"Took the sources from the track names {tracks!r:.200}: {', '.join(sources)}.")

@@ -28,6 +28,7 @@ _NOISE = (
     ".*by the model summary",
     ".*smaller than the logging",
     ".*resuming from a checkpoint that ended before the epoch",
+    ".*in eval mode at the start",
     ".*callbacks used to create the checkpoint",
 )
 _PARSER_DETAIL = (
@@ -65,7 +66,8 @@ def main(args: list[str]) -> None:
 
 class _CLI(LightningCLI):
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        for given, taken in (("sources", "sources"), ("data_rate", "sample_rate"), ("multichannel", "multichannel")):
+        links = {"data_sources": "sources", "data_rate": "sample_rate", "multichannel": "multichannel"}
+        for given, taken in links.items():
             parser.link_arguments(f"model.{given}", f"data.{taken}", apply_on="instantiate")
 
     def _parse_ckpt_path(self) -> None:

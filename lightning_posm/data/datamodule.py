@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Subset
 
 from lightning_posm import audio
 from lightning_posm.audio import naming
@@ -174,9 +174,10 @@ class StemDataModule(LightningDataModule):
     def train_dataloader(self) -> DataLoader[Any]:
         """With `overfit_batches`, every epoch has the same batches."""
         self.batches.batch_size = self.batch_size  # which Lightning's tuner changes
-        overfits = self.trainer is not None and self.trainer.overfit_batches > 0
+        if getattr(self.trainer, "overfit_batches", 0) > 0:
+            return DataLoader(Subset(self.batches, range(self.batches_per_epoch)), batch_size=None)
         return loaders.numbered_batches(
-            self.batches, lambda: 0 if overfits else self.batches_done, self.batches_per_epoch, self.num_workers
+            self.batches, lambda: self.batches_done, self.batches_per_epoch, self.num_workers
         )
 
     def val_dataloader(self) -> DataLoader[Any]:

@@ -44,6 +44,20 @@ def split_smoothly(stem: Tensor, n_parts: int, sample_rate: int, rng: np.random.
     return stft.inverse(masks[:, rows] * spectrogram, len(stem))
 
 
+def decorrelate(signals: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
+    """(channels, samples), each with a phase that drifts on its own, and the further the higher the frequency is.
+
+    Cymbals swing and players sway, so no fixed filter predicts the treble of one microphone from another's.
+    """
+    hop = 2 ** round(np.log2(0.02 * sample_rate))
+    stft = STFT(2 * hop, hop, "hann")
+    spectra = stft(signals)
+    drift = rng.standard_normal((1, len(signals), 24, 2 + int(signals.shape[1] / sample_rate * rng.uniform(1, 8))))
+    reach = (torch.linspace(0, sample_rate / 2, stft.n_bins) / (1500 * 10 ** rng.random())).clamp(max=2)
+    phase = reach[:, None] * interpolate(torch.from_numpy(drift).float(), spectra.shape[1:], mode="bilinear")[0]
+    return stft.inverse(spectra * torch.complex(phase.cos(), phase.sin()), signals.shape[1])
+
+
 def pause(n_samples: int, may_last: bool, rng: np.random.Generator) -> Tensor:
     """Gains that are 0 for a stretch, or now and then throughout if the pause `may_last`."""
     if may_last and rng.random() < 0.2:

@@ -79,7 +79,7 @@ class RecordedMixtures(Mixtures):
             self.cases += found
         require(self.cases, "No recording has two or more sources. Give each source a file of its own.")
         for case in self.cases:
-            available = case.track.stems[case.stems[0]].n_channels
+            available = case.track.stems[case.stems[0]].n_channels or 1
             require(2 <= (n_mics or 2) <= available, f"{case.track.name} has {available} microphones, not {n_mics}.")
 
     def __len__(self) -> int:

@@ -39,6 +39,7 @@ class Scenes:
         quiet: One player is 8 to 20 dB down.
         silences: One player stops for part of the time, or now and then for all of it.
         wide: A player is spread over several places, and may have several close microphones. Drums are more often.
+            Bleed is then also diffuse in the treble.
         kits: The drums are a beat on one of `data.kits`, in place of a stem.
         absent: Of more names than microphones, some don't play at all.
         lossy: The mixture has been through a lossy codec.
@@ -135,7 +136,7 @@ class SceneBatches(TrainingBatches):
         most_mics = [len(player.parts) for player in players[: len(names)]]
         tracks = [n for n, most in enumerate(most_mics) for _ in range(rng.integers(min(most, 4)) + 1)]
         images = _by_source(microphones.close_images(players, tracks, room, self.sample_rate, rng), players, len(names))
-        return self._with_noise(Scene(names, images[:-1], images[-1], tracks), room, rng)
+        return self._on_stage(Scene(names, images[:-1], images[-1], tracks), room, rng)
 
     def _split_kit(self, n_others: int, rng: np.random.Generator) -> Scene:
         """A kit's close microphones and overheads, of which some may be missing, and a track for each other player."""
@@ -160,7 +161,15 @@ class SceneBatches(TrainingBatches):
             kit_part[:, len(mics) :] = microphones.close_images(
                 distant, tracks[len(mics) :], room, self.sample_rate, rng
             )
-        return self._with_noise(Scene([*drums, *names], images, torch.zeros_like(images[0]), tracks), room, rng)
+        return self._on_stage(Scene([*drums, *names], images, torch.zeros_like(images[0]), tracks), room, rng)
+
+    def _on_stage(self, scene: Scene, room: Room, rng: np.random.Generator) -> Scene:
+        """Bleed that no fixed filter can predict is as common as wide drums. What it differs by counts as noise."""
+        assert scene.tracks
+        if rng.random() < self.scenes.wide * WIDER["drums"]:
+            bleed = scene.images.sum(0) - scene.images[scene.tracks, range(len(scene.tracks))]
+            scene = scene._replace(noise=scene.noise + effects.decorrelate(bleed, self.sample_rate, rng) - bleed)
+        return self._with_noise(scene, room, rng)
 
     def _with_noise(self, scene: Scene, room: Room, rng: np.random.Generator) -> Scene:
         if rng.random() >= self.scenes.noise:
@@ -245,7 +254,7 @@ class SceneBatches(TrainingBatches):
         """Multichannel kits have real bleed, and are drawn two times in five however few they are."""
         real = rng.random() < 0.4
         kits = [kit for kit in self.kits if kit.is_multichannel == real] or self.kits
-        return kits[rng.integers(len(kits))]
+        return kits[int(rng.integers(len(kits)))]
 
 
 def check_scenes(scenes: Scenes, rooms: Sequence[Room], kits: Sequence[Kit]) -> None:

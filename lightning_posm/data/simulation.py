@@ -38,14 +38,16 @@ def simulate(
     players: Sequence[ArrayLike],
     sample_rate: int,
     max_order: int = 40,
+    air_absorption: bool = False,
 ) -> Tensor:
     """Responses (players, mics, taps) of a shoebox. A microphone is a position, and a cardioid's aim or None."""
     import pyroomacoustics
     from pyroomacoustics.directivities import Cardioid, DirectionVector
 
     absorption, order = pyroomacoustics.inverse_sabine(rt60, dimensions)
+    walls, order = pyroomacoustics.Material(absorption), min(order, max_order)
     room = pyroomacoustics.ShoeBox(
-        dimensions, fs=sample_rate, materials=pyroomacoustics.Material(absorption), max_order=min(order, max_order)
+        dimensions, sample_rate, materials=walls, max_order=order, air_absorption=air_absorption
     )
     for position, aim in microphones:
         pattern = None if aim is None else Cardioid(DirectionVector(aim % 360, 90, degrees=True))

@@ -64,6 +64,12 @@ def best_order(estimates: Tensor, references: Tensor, sources: Sequence[str] | N
     return estimates[linear_sum_assignment(table.numpy(), maximize=True)[1].tolist()]
 
 
+def snr(estimates: Tensor, references: Tensor) -> Tensor:
+    """The plain SNR, which allows neither a gain nor a filter. NaN for a silent reference."""
+    signal, error = (each.double().square().sum(-1) for each in (references, estimates - references))
+    return _decibels(signal, error).where(is_audible(references), torch.nan)
+
+
 def si_sdr(estimates: Tensor, references: Tensor) -> Tensor:
     """The scale-invariant SDR, which allows a gain and no filter."""
     return scale_invariant_signal_distortion_ratio(_unit(estimates), _unit(references)).clamp(-LIMIT, LIMIT)

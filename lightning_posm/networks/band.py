@@ -12,6 +12,7 @@ from lightning_posm.bss import Estimate, Features, JointNetwork
 from lightning_posm.errors import require
 from lightning_posm.names import OTHER
 from lightning_posm.networks.blocks import Conv, Level
+from lightning_posm.networks.precision import reduced_precision, working_dtype
 
 # Bins of a patch, and patches, in four bands. At the paper's STFT they end at 250, 750, 1500 and 4000 Hz.
 BANDS = ((2, 64), (4, 64), (12, 32), (40, 32))
@@ -32,6 +33,8 @@ class BandNetwork(JointNetwork):
         width: Channels of the finest level. The next three have two, three and four times as many.
         added: Names that were taught later. Each has an `_Adapter` of its own.
     """
+
+    takes_bfloat16 = False  # see `reduced_precision`
 
     def __init__(
         self, instruments: Sequence[str], n_bins: int = 2049, width: int = 32, added: Sequence[str] = ()
@@ -69,6 +72,14 @@ class BandNetwork(JointNetwork):
         return {"added": self.instruments[len(self.name_gain) :]}
 
     def forward(self, given: Features, sources: Sequence[str]) -> Estimate:
+        with reduced_precision(self, given.mixture, len(sources)):
+            of_stem, of_beam, of_mixture, kept = self._masks(given, sources)
+        mixture = (given.mixture + 1e-20).sqrt()
+        stem = mixture if given.stem is None else given.stem.sqrt()
+        beam = stem if given.beam is None else (given.beam.mT.contiguous().mT + 1e-9).sqrt()
+        return Estimate((of_mixture * mixture).addcmul_(of_stem, stem, value=1.5).addcmul_(of_beam, beam), kept)
+
+    def _masks(self, given: Features, sources: Sequence[str]) -> tuple[Tensor, ...]:
         names = self._names(sources)
         repeats = torch.stack([min(sources[:n].count(name), 2) * self.repeat for n, name in enumerate(sources)])
         identity = self.position + self.name_by_patch[names.rows] + repeats[:, None]
@@ -76,17 +87,13 @@ class BandNetwork(JointNetwork):
             identity = torch.stack(
                 [each + names.adapters[n].by_patch if n in names.adapters else each for n, each in enumerate(identity)]
             )
-        hidden = (self._read(_features(given)) + identity.unsqueeze(1)).flatten(0, 1)
+        hidden = self._read(_features(given))
+        hidden = (hidden + identity.to(hidden.dtype).unsqueeze(1)).flatten(0, 1)
         for block in self.body:
             hidden = block(hidden, names)
+        gains = 1 + 8 * self.name_gain[names.rows].unsqueeze(1)
         hidden = hidden.unflatten(0, (-1, len(sources))).unflatten(3, (N_REGIONS, -1))
-        hidden = (hidden * (1 + 8 * self.name_gain[names.rows].unsqueeze(1))).flatten(3, 4)
-
-        of_stem, of_beam, of_mixture, kept = self._write(hidden, given.mixture)
-        mixture = (given.mixture + 1e-20).sqrt()
-        stem = mixture if given.stem is None else given.stem.sqrt()
-        beam = stem if given.beam is None else (given.beam.mT.contiguous().mT + 1e-9).sqrt()
-        return Estimate((of_mixture * mixture).addcmul_(of_stem, stem, value=1.5).addcmul_(of_beam, beam), kept)
+        return self._write((hidden * gains.to(hidden.dtype)).flatten(3, 4), given.mixture)
 
     def _names(self, sources: Sequence[str]) -> "_Names":
         indices, n_first = [self.instruments.index(name) for name in sources], len(self.name_gain)
@@ -100,7 +107,7 @@ class BandNetwork(JointNetwork):
     def _read(self, features: list[Tensor]) -> Tensor:
         """Each (batch, sources, frames, bins) -> (batch, sources, frames, patches, width). Nyquist may be left out."""
         sizes = [size * count for size, count in self.bands]
-        spectra = torch.stack(features, -2).to(self.position.dtype)
+        spectra = torch.stack([each.to(working_dtype(self.position)) for each in features], -2)
         if spectra.shape[-1] < sum(sizes):
             spectra = pad(spectra, (0, sum(sizes) - spectra.shape[-1]))
         bands = spectra[..., : sum(sizes)].split(sizes, -1)
@@ -180,7 +187,8 @@ class _Context(nn.Module):
                 [names.adapters[n].blocks[self.number](each) if n in names.adapters else each for n, each in parts], 1
             )
         active = silu(by_source)
-        shift, gain = (self.over_time(active.mean(2, keepdim=True)) + self.name[names.rows, None, None]).chunk(2, -1)
+        of_name = self.name[names.rows, None, None].to(active.dtype)
+        shift, gain = (self.over_time(active.mean(2, keepdim=True)) + of_name).chunk(2, -1)
         told = torch.addcmul(by_source, active, gain.tanh()).add_(shift)
         return told.add_(self.over_sources(active.mean(1, keepdim=True))).flatten(0, 1)
 
@@ -208,9 +216,9 @@ class _Across(nn.Module):
 
     def forward(self, features: Tensor, *_: Any) -> Tensor:
         def along_patches(layer: nn.Linear, values: Tensor) -> Tensor:
-            return (layer.weight.expand(values.shape[0] * values.shape[1], -1, -1) @ values.flatten(0, 1)).unflatten(
-                0, values.shape[:2]
-            )
+            weights = layer.weight.to(values.dtype).expand(values.shape[0] * values.shape[1], -1, -1)
+            return (weights @ values.flatten(0, 1)).unflatten(0, values.shape[:2])
 
-        value, gate = self.widen(along_patches(self.gather, silu(features)) + self.gather.bias[:, None]).chunk(2, -1)
+        gathered = along_patches(self.gather, silu(features))
+        value, gate = self.widen(gathered + self.gather.bias[:, None].to(gathered.dtype)).chunk(2, -1)
         return along_patches(self.spread, self.narrow(silu(value) + value * gate.tanh())) + features

@@ -9,9 +9,11 @@ from torch.nn.functional import linear, silu
 
 from lightning_posm.bss import STFT
 from lightning_posm.errors import require
+from lightning_posm.names import REST
 from lightning_posm.networks.blocks import Conv, Level
 from lightning_posm.networks.filterbank import GROUP, N_BANDS, filterbank
 from lightning_posm.networks.full_band_features import N_FEATURES, FullBandInput
+from lightning_posm.networks.precision import reduced_precision, working_dtype
 
 SAMPLE_RATE, TRANSFORM = 44100, STFT(2048, 1024, "sine")  # at any other rate, the window lasts as long
 PATCH = 3  # bands
@@ -44,9 +46,12 @@ class FullBandNetwork(nn.Module):
         width: Its three levels have 3, 8 and 20 times as many channels.
     """
 
+    takes_bfloat16 = True  # see `reduced_precision`
+
     def __init__(self, instruments: Sequence[str], width: int = 8) -> None:
         super().__init__()
-        require(all(isinstance(name, str) for name in instruments), "instruments must be a list of names.")
+        are_names = all(isinstance(name, str) for name in instruments)
+        require(are_names and REST in instruments, f"instruments must be a list of names, with {REST}.")
         require(1 <= width <= 128, f"width must be from 1 to 128, not {width}.")
         self.instruments = list(instruments)
         fine, middle, n_names = 3 * width, 8 * width, len(self.instruments)
@@ -67,19 +72,23 @@ class FullBandNetwork(nn.Module):
         self.write_array, self.write_close = (_writer(fine) for _ in range(2))
 
     def forward(self, given: FullBandInput) -> Masks:
-        is_close = given.mixture is None
-        indices = [self.instruments.index(name) for name in given.sources]
-        names = torch.stack([self.position.new_full((), index, dtype=torch.long) for index in indices])
-        patches = given.features.to(self.position.dtype).unflatten(2, (-1, PATCH)).flatten(3)
-        identity = (self.position + self.name_by_patch[names])[:, None, : patches.shape[2]]
-        hidden = (self.read_close if is_close else self.read_array)(patches) + identity
-        for block in self.body:
-            hidden = block(hidden, names)
-        logits = (self.write_close if is_close else self.write_array)(hidden).to(given.features.dtype)
+        with reduced_precision(self, given.features, len(given.sources)):
+            logits = self._logits(given).to(given.features.dtype)
         kept, blend, claim = logits.unflatten(3, (len(START), PATCH)).movedim(3, 0).flatten(3)
         claim = (claim + 2 * given.features[..., 0]).softmax(0)  # a louder stem claims more to begin with
         bank = filterbank(given.stems.shape[-1], claim)
         return Masks(*(bank.spread(mask) for mask in (kept.sigmoid(), blend.sigmoid(), claim)))
+
+    def _logits(self, given: FullBandInput) -> Tensor:
+        is_close = given.mixture is None
+        indices = [self.instruments.index(name) for name in given.sources]
+        names = torch.stack([self.position.new_full((), index, dtype=torch.long) for index in indices])
+        patches = given.features.to(working_dtype(self.position)).unflatten(2, (-1, PATCH)).flatten(3)
+        identity = (self.position + self.name_by_patch[names])[:, None, : patches.shape[2]]
+        hidden = (self.read_close if is_close else self.read_array)(patches) + identity.to(patches.dtype)
+        for block in self.body:
+            hidden = block(hidden, names)
+        return (self.write_close if is_close else self.write_array)(hidden)
 
 
 def _scaled(spectra: Tensor, gains: Tensor) -> Tensor:
@@ -104,7 +113,7 @@ class _Exchange(nn.Module):
 
     def forward(self, features: Tensor, names: Tensor) -> Tensor:
         active = silu(features)
-        shift, gain = self.name[names, None, None].chunk(2, -1)
+        shift, gain = self.name[names, None, None].to(features.dtype).chunk(2, -1)
         return torch.addcmul(features, active, gain).add_(shift).add_(self.over_sources(active.mean(0)))
 
 

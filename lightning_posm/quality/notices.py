@@ -10,17 +10,24 @@ LEAST_GAIN = 3.0  # dB, for a stem that isn't `GOOD` anyway
 GOOD = 12.0
 LEAST_OF_A_TRACK = 3.0  # dB of SDR
 ONE_DIRECTION = 0.99  # coherence between the microphones
+SAME_DIRECTION = "the players seem to be in one direction. Record them further apart, or with wider microphones."
 
 
 def of_stems(estimate: QualityEstimate, sources: Sequence[str], coherence: float) -> Iterator[str]:
+    """Where the microphones hear nearly the same, that is the cause of any doubt, and the names aren't to blame."""
     for n, name in enumerate(sources):
-        sdr, level = float(estimate.purity[n]), float(estimate.level[n])
-        if level < SILENT:
-            yield f"The stem {name} is doubtful: it is nearly silent. If nobody plays that, leave out its name."
+        sdr = float(estimate.purity[n])
+        if estimate.level[n] < SILENT:
+            how, cause = "", "it is nearly silent. If nobody plays that, leave out its name."
         elif estimate.is_misnamed(n):
-            yield f"The stem {name} is doubtful: {_better_name(estimate, n)}"
-        elif sdr < GOOD and sdr - level < LEAST_GAIN:
-            yield f"The stem {name} is doubtful, with an estimated SDR of {sdr:.0f} dB: {_cause(sources, coherence)}"
+            how, cause = "", _better_name(estimate, n)
+        elif sdr < GOOD and estimate.gain[n] < LEAST_GAIN:
+            advice = "Name more of them" if REST in sources else f"Name them all, or add {REST}"
+            how, cause = f", with an estimated SDR of {sdr:.0f} dB", f"there may be more players than names. {advice}."
+        else:
+            yield from _unchecked(estimate, n, name)
+            continue
+        yield f"The stem {name} is doubtful{how}: {SAME_DIRECTION if coherence > ONE_DIRECTION else cause}"
 
 
 def of_tracks(estimate: QualityEstimate, tracks: Sequence[str], cleaned: Sequence[int]) -> Iterator[str]:
@@ -33,18 +40,17 @@ def of_tracks(estimate: QualityEstimate, tracks: Sequence[str], cleaned: Sequenc
         elif (sdr := float(estimate.purity[n])) < LEAST_OF_A_TRACK:
             cause = "there may be more players than tracks. Only what has a microphone of its own can be taken out."
             yield f"The track {name} is doubtful, with an estimated SDR of {sdr:.0f} dB: {cause}"
+        else:
+            yield from _unchecked(estimate, n, name)
+
+
+def _unchecked(estimate: QualityEstimate, n: int, name: str) -> Iterator[str]:
+    if estimate.is_unknown(n):
+        yield f"The quality estimator doesn't know {estimate.named[n]}, and can't tell whether {name} holds it."
 
 
 def _better_name(estimate: QualityEstimate, n: int) -> str:
-    heard, named = estimate.likeliest(n), estimate.instruments[n]
-    advice = "Leave out the name, or correct it" if heard in estimate.instruments else f"Try the name {heard}"
-    return (
-        f"it sounds like {'another instrument' if heard == OTHER else heard}, and {named} may not be playing. {advice}."
-    )
-
-
-def _cause(sources: Sequence[str], coherence: float) -> str:
-    if coherence > ONE_DIRECTION:
-        return "the players seem to be in one direction. Record them further apart, or with wider microphones."
-    advice = "Name more of them" if REST in sources else f"Name them all, or add {REST}"
-    return f"there may be more players than names. {advice}."
+    heard, named = estimate.likeliest(n), estimate.named[n]
+    advice = "Leave out the name, or correct it" if heard in estimate.named else f"Try the name {heard}"
+    what = "another instrument" if heard == OTHER else heard
+    return f"it sounds like {what}, and {named} may not be playing. {advice}."

@@ -23,6 +23,7 @@ BASS_ONLY = 3e-3  # a channel's share of sound above the bass, to the greatest s
 
 BASS_BINS = 100  # of the sampled spectra, which is 400 Hz
 RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
+SHORT, TWINS = 8, 0.55  # bins, and the coherence over so many at a time from which two channels hear one source
 STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
 FEWEST_FRAMES = 12  # for coherence to mean anything
 
@@ -88,6 +89,18 @@ class Channels:
                 if len(parts) > 1 and self._is_made_of(index, parts):
                     left.remove(index)
                     yield index, f"is a mix of channels {', '.join(str(self.labels[each]) for each in sorted(parts))}"
+
+    def twins(self, kept: list[int]) -> Iterator[tuple[int, int]]:
+        """Pairs that are mostly one sound through a short filter, as an amplifier's microphone and a direct input are.
+
+        Neighbouring bins are pooled, which a room's long filters don't survive.
+        """
+        by_bin = self.spectra[kept].transpose(0, 1)
+        pooled = (by_bin @ by_bin.mH)[: len(by_bin) // SHORT * SHORT].unflatten(0, (-1, SHORT)).sum(1)
+        level = pooled.diagonal(dim1=1, dim2=2).real.sqrt()
+        weights = level.unsqueeze(1) * level.unsqueeze(2) + 1e-20
+        coherence = (power(pooled) / weights).sum(0) / weights.sum(0)
+        return ((kept[m], kept[n]) for m, n in (coherence.triu(1) > TWINS).nonzero().tolist())
 
     def dead_ticks(self, index: int, kept: list[int]) -> Tensor:
         """When a channel lies at its own noise floor and hears nothing, while the others go on."""

@@ -21,7 +21,10 @@ class Recording(Protocol):
 
     sample_rate: int
     n_channels: int
-    n_samples: int  # may be an estimate
+
+    @property
+    def n_samples(self) -> int:
+        """It may be an estimate."""
 
     def blocks(self) -> Iterator[Tensor]:
         """(channels, samples), from the start."""

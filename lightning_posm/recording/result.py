@@ -32,6 +32,7 @@ class Survey:
     ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
     notices: tuple[str, ...] = ()
     coherence: float = 0.0  # between the `main` channels: near 1 if all sound comes from one direction
+    twins: tuple[tuple[int, int], ...] = ()  # positions of close tracks that hear nearly the same
 
     @classmethod
     def as_it_is(cls, recording: Waveform, n_main: int) -> "Survey":

@@ -61,7 +61,7 @@ def measure(recording: Recording, channels: list[int]) -> Statistics:
     require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.")
     mean, power, peak, at_peak, near_peak = (torch.cat(each, -1) for each in zip(*rows, strict=True))
     require(
-        power.mean(1).max() > max(1e-13 * mean.mean(1).square().max(), FAINTEST),
+        power.mean(1).max() > max(1e-13 * float(mean.mean(1).square().max()), FAINTEST),
         "The recording is silent. Check the file and the recorder.",
     )
     spectra, snippets = zip(*(each for _, each in kept), strict=True)

@@ -35,7 +35,8 @@ def survey_tracks(
     spikes, ceilings = damage.find_spikes(stats)
     clipped, power = damage.find_clipping(stats, spikes), stats.power * ~spikes
 
-    faults = _no_microphones(Channels(stats, spikes.any(0), labels), players, unused)
+    heard = Channels(stats, spikes.any(0), labels)
+    faults = _no_microphones(heard, players, unused)
     main = [index for index in everyone if index not in faults and index not in unused]
     why = "".join(f", as channel {labels[index]} {words}" for index, words in list(faults.items())[:1])
     require(len({players[index] for index in main}) > 1, f"Only one player has a track{why}. Bleed needs two or more.")
@@ -64,6 +65,7 @@ def survey_tracks(
         gains=gains,
         ceilings=1.001 * (ceilings[:, None] + offset.abs()) * gains if spikes.any() else None,
         notices=tuple(notices),
+        twins=tuple(heard.twins(main)),
     )
 
 

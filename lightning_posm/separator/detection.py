@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_posm import names
 from lightning_posm.errors import require
 from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.quality.network import INSTRUMENTS
+from lightning_posm.quality.estimator import bundled_network
 from lightning_posm.recording import Recording, Survey, Waveform
 from lightning_posm.separator.module import Separator
 from lightning_posm.weights import Model
@@ -18,19 +18,23 @@ from lightning_posm.weights import Model
 log = logging.getLogger("lightning_posm.recording")
 
 LISTENING_SECONDS = 24
-PLAYING = 0.5  # the least chance that a stem holds the instrument that it is named for
+MOST_NAMES, ROUNDS = 5, 3  # in the first separation, and of separations
+FAINT, SCRAPS = -25.0, 2.0  # dB: a stem's level above the others, and its estimated SDR
+CLEAR = 0.5  # the least chance from which a track is said to be on an instrument
 
 
 class DetectingSeparator(Separator):
     """What `Separator.pretrained()` gives. After each call, `sources` has the names of the stems that it returned."""
 
     def __init__(self, model: Model, settings: dict[str, Any]) -> None:
-        self.candidates = [name for name in model.networks if name in INSTRUMENTS]
+        self.known = (model.quality or bundled_network()).instruments
+        self.candidates = [name for name in model.networks if name in self.known]
         require(len(self.candidates) > 1, "This model's sources can't be told by their sound. Say what plays.")
         first = Separator.from_model(model, self.candidates[:2], **settings)
         super().__init__(
             first.core, first.sources, first.sample_rate, first.long_window, first.full_rank, full_band=first.full_band
         )
+        self.use_estimator_of(model)
         self.model, self.settings, self.sources = model, settings, []
         self.all_networks = torch.nn.ModuleList(model.networks.values())  # so that they follow `to`
 
@@ -59,42 +63,56 @@ class DetectingSeparator(Separator):
     def survey(self, recording: Recording, channels: Sequence[int] | None = None, ref_mic: int | None = None) -> Survey:
         return Separator.blind().survey(recording, channels, ref_mic)
 
+    def _estimator(self, recording: Recording) -> QualityEstimator:
+        require(self.sources, "Nothing has been separated yet, so the stems have no names.")
+        return self.make_estimator(self.sources, recording.sample_rate, recording.n_samples)
+
     def _playing(self, excerpt: Tensor, surveyed: Survey) -> list[str]:
-        """Separate with every name, and drop the least likely ones until each stem sounds like its own."""
-        most = len(self.candidates) if self.model.info.full_rank else len(excerpt)
+        """Separate with the usual names, name each stem by its sound, and go on until the names stay the same."""
+        most = MOST_NAMES if self.model.info.full_rank else len(excerpt)
         excerpt = excerpt[surveyed.main] if self.model.info.full_rank else excerpt
-        rate = surveyed.recording.sample_rate
-        playing = list(self.candidates)
-        if len(playing) > most:
-            chances = self._estimate(excerpt, [names.REST] * most, rate).chances.amax(0)
-            playing = sorted(playing, key=lambda name: -float(chances[INSTRUMENTS.index(name)]))[:most]
-        while len(playing) > 2:
-            estimate = self._estimate(excerpt, playing, rate)
-            chances = {name: float(estimate.chances[n, INSTRUMENTS.index(name)]) for n, name in enumerate(playing)}
-            if min(chances.values()) > PLAYING:
+        playing = self.candidates[:most]
+        for _ in range(ROUNDS):
+            before, estimate = playing, self._estimate(excerpt, playing, surveyed.recording.sample_rate)
+            playing = heard_in(estimate, self.candidates)
+            if playing == before:
                 break
-            playing.remove(min(chances, key=chances.__getitem__))
-        return [name for name in self.candidates if name in playing]
+        return playing
 
     def _estimate(self, excerpt: Tensor, sources: list[str], rate: int) -> QualityEstimate:
         separator = Separator.around(self.model, sources, follows_moves=False)
         separator.checks_quality = False
-        estimator = QualityEstimator(sources, rate)
+        estimator = QualityEstimator(sources, rate, network=self.model.quality)
         for block in separator.stream(Survey.as_it_is(Waveform(excerpt, rate), min(len(excerpt), len(sources)))):
             estimator.add(block)
         return estimator.result()
 
 
+def heard_in(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
+    """Those of the `candidates` that some stem mainly holds, and at least two.
+
+    A name that nobody plays gets a faint stem, or scraps of the players. Those have no say.
+    """
+    chances = estimate.chances[:, [estimate.known.index(name) for name in candidates]]
+    is_clear = (estimate.level > FAINT) & (estimate.purity > SCRAPS)
+    found = set(chances.argmax(1)[is_clear].tolist())
+    evidence = (chances * estimate.energy.sqrt()[:, None]).sum(0)
+    for index in evidence.argsort(descending=True).tolist():
+        if len(found) < 2:
+            found.add(index)
+    return [candidates[index] for index in sorted(found)]
+
+
 @torch.no_grad()
 def instruments_of(recording: Recording, channels: Sequence[int], known: Sequence[str]) -> list[str | None]:
     """For close microphones: the instrument that each of `channels` sounds like, where that is clear."""
-    estimator = QualityEstimator([names.REST] * len(channels), recording.sample_rate, close=True)
+    estimator = QualityEstimator([names.REST] * len(channels), recording.sample_rate, recording.n_samples, close=True)
     for block in recording.blocks():
         estimator.add(block[list(channels)].nan_to_num(0, 0, 0))
     estimate = estimator.result()
     return [
         names.instrument(estimate.likeliest(n), known)
-        if estimate.energy[n] and estimate.chances[n].max() > PLAYING
+        if estimate.energy[n] and estimate.chances[n].max() > CLEAR
         else None
         for n in range(len(channels))
     ]

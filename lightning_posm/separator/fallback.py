@@ -9,22 +9,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss import Instrument, Iteration
-from lightning_posm.bss.levels import power
+from lightning_posm.bss import Instrument, Iteration, trust
 from lightning_posm.names import REST
 
 USUAL = ("vocals", "bass", "drums")
 LEAKAGE_OF_A_BAND = 0.02  # from which `rest` is taken to be several players
-LEAKAGE_OF_A_WIDE_SOURCE = 0.03  # from which the full-rank model takes over
+LEAKAGE_OF_A_WIDE_SOURCE = 0.5  # from which the full-rank model takes over
 
 
 def leakage(last: Iteration) -> Tensor:
-    """For each item of a batch: the power that the networks move between its stems, over that of the quietest stem."""
+    """For each item of a batch. Only a separator with `wiener_refit` has it at hand, and for any other it is 0."""
     output = last.network_output()
-    if output is None or output.filtered is None or output.stems is None:
-        return torch.zeros(last.batch_shape)
-    moved, own = (power(each.detach()).sum((-2, -1)) for each in (output.filtered - output.stems, output.stems))
-    return moved.mean(-1) / own.amin(-1)
+    return torch.zeros(last.batch_shape) if output is None or output.filtered is None else trust.leakage(last)
 
 
 def players_in_rest(networks: Sequence[nn.Module | None]) -> tuple[list[Instrument], list[int]]:

@@ -1,15 +1,17 @@
 """The fit stage: all that is learned from a recording."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import groupby, islice
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_posm.bss import movement
+from lightning_posm.bss import Iteration, movement, trust
 from lightning_posm.recording import Survey
 from lightning_posm.separator import fallback
+from lightning_posm.separator.blocks import block_sizes
 from lightning_posm.separator.plan import Filters, FirstPass, Plan
 from lightning_posm.separator.sections import Search, Section
 
@@ -45,7 +47,9 @@ def fit(
             signatures = section.fit.signatures()
             order = order if before is None else movement.same_order(before, signatures, plan.kinds)
             before = signatures[order]
-        sections.append(Section(section.start, section.stop, Fit(plan, plan.filters.fit(section.fit), order)))
+        is_whole = section.fit.excerpt.shape[-1] == survey.n_samples <= block_sizes(survey, plan)[0]
+        filters = plan.filters.fit(replace(section.fit, is_whole=is_whole))
+        sections.append(Section(section.start, section.stop, Fit(plan, filters, order)))
     return sections
 
 
@@ -78,6 +82,20 @@ def _together(plan: Plan, excerpts: Sequence[Tensor]) -> list[FirstPass]:
     last, stems = plan.filters.separate_band(plan, x)
     leakage = fallback.leakage(last)
     return [
-        FirstPass(plan, excerpt, x[item], stems[item], plan.filters.spatial_result(plan, last, item), leakage[item])
+        FirstPass(
+            _as_chosen(plan, last, item),
+            excerpt,
+            x[item],
+            stems[item],
+            plan.filters.spatial_result(plan, last, item),
+            leakage[item],
+        )
         for item, excerpt in enumerate(excerpts)
     ]
+
+
+def _as_chosen(plan: Plan, last: Iteration, item: int) -> Plan:
+    """With the settings that `alpha="auto"` has chosen, for the stages that follow."""
+    nmf_leads = last.nmf_leads is not None and bool(last.nmf_leads[item])
+    changes = trust.NMF_LEADING if nmf_leads else plan.core.settings.networks_leading
+    return replace(plan, core=plan.core.replace(**changes)) if changes else plan

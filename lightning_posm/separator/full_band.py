@@ -1,6 +1,6 @@
 """The short-window stage: a `FullBandNetwork` on waveforms of any rate."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -8,16 +8,24 @@ from torch import Tensor
 
 from lightning_posm.bss import STFT
 from lightning_posm.bss.transforms import at_rate
-from lightning_posm.names import REST
+from lightning_posm.names import REST, instrument
 from lightning_posm.networks import full_band_features
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
 
+PART_SAMPLES = 6_000_000  # over all stems
 TRACK_SCALE = 0.25  # times a frame's length in samples: brings a track at unit level to about 1 in `COMMON_BINS`
+
+
+def in_parts(function: Callable[..., Tensor], *waveforms: Tensor) -> Tensor:
+    """`function` of a stretch of all `waveforms` at a time, which bounds the memory. A guide may have seams."""
+    n_parts = -(-max(each.numel() for each in waveforms) // PART_SAMPLES)
+    parts = zip(*(each.tensor_split(n_parts, -1) for each in waveforms), strict=True)
+    return torch.cat([function(*part) for part in parts], -1)
 
 
 @dataclass(frozen=True)
 class FullBandStage:
-    """The network, for one recording and its sources. It takes a name that it doesn't know for `rest`."""
+    """The network, for one recording and its sources. A name that it lacks counts as its stand-in, or as `rest`."""
 
     network: FullBandNetwork
     sources: Sequence[str | None]
@@ -54,7 +62,7 @@ class FullBandStage:
         return unit * self.stft.inverse(self.network(given).apply(stems, recorded, None).mT, tracks.shape[-1])
 
     def _names(self) -> list[str]:
-        return [name if name in self.network.instruments else REST for name in map(str, self.sources)]
+        return [(name and instrument(name, self.network.instruments)) or REST for name in self.sources]
 
     def _bins(self, hertz: float | None) -> int | None:
         return None if hertz is None else round(hertz * TRANSFORM.n_fft / SAMPLE_RATE)

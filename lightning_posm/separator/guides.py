@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from lightning_posm.bss import STFT, PoSMIDLMA
 from lightning_posm.bss.levels import power
+from lightning_posm.separator.full_band import in_parts
 from lightning_posm.separator.plan import FirstPass, Plan
 
 UPPER_ALPHA = 0.9  # beside an envelope, the NMF leads
@@ -47,8 +48,8 @@ class NetworkGuide:
     alpha = 0.5
 
     def upper_bands(self, first: FirstPass, stft: STFT, separate: SeparateBand) -> list[tuple[Tensor, Tensor]]:
-        plan = first.plan
-        assert plan.full_band
+        plan, stage = first.plan, first.plan.full_band
+        assert stage
         if plan.ratio <= 1:
             return []
         excerpt, below = thinned(plan, first.excerpt, plan.to_waveform(first.stems, first.excerpt.shape[-1]))
@@ -57,7 +58,8 @@ class NetworkGuide:
         above = [stems.new_zeros(len(stems), stft.n_bins, stems.shape[-1]), *above]
         whole = below + plan.at_rate(stft).inverse(torch.cat(above, 1), excerpt.shape[-1])
         whole = (whole + (excerpt[plan.ref_mic] - whole.sum(0)) / len(whole))[None]
-        deviations = plan.analyse(plan.full_band.of_array(excerpt[plan.pair], whole, whole)[0], stft, first_band=1)
+        corrected = in_parts(lambda pair, part: stage.of_array(pair, part, part), excerpt[plan.pair], whole)
+        deviations = plan.analyse(corrected[0], stft, first_band=1)
         return [(band, magnitude(deviation)) for band, deviation in zip(bands, deviations, strict=True)]
 
 
@@ -71,7 +73,8 @@ def guided(core: PoSMIDLMA, deviation: Tensor, **settings: Any) -> PoSMIDLMA:
     It has the spatial model that `core` was given, if any, and none of its settings.
     """
     networks = [_Known(sigma) for sigma in deviation]
-    return PoSMIDLMA(networks, spatial_model=core.given_spatial_model, **{"n_bases": 10, "epsilon": 1e-2} | settings)
+    settings = {"n_bases": 10, "epsilon": 1e-2} | settings
+    return PoSMIDLMA(networks, spatial_model=core.given_spatial_model, **settings)
 
 
 def deviation_above(band: Tensor, stems: Tensor) -> Tensor:

@@ -1,10 +1,12 @@
 """What each track of a multitrack take is on, and so how it is cleaned."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
 
 from lightning_posm import names
 from lightning_posm.errors import require
+
+NEVER_DIRECT = {names.VOCALS, names.SPEECH, "drums", *names.DRUMS}
 
 
 @dataclass(frozen=True)
@@ -14,6 +16,7 @@ class Role:
     drum: str | None = None  # in a split kit, one of `names.DRUMS`
     is_kept: bool = False  # it comes back unchanged
     is_used: bool = True  # it helps to clean the others
+    is_twin: bool = False  # it is cleaned, but an earlier track of its player helps the others in its place
 
 
 def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bool = False) -> list[Role]:
@@ -46,3 +49,19 @@ def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bo
         )
         for n, track in enumerate(read)
     ]
+
+
+def with_twins(roles: Sequence[Role], twins: Iterable[tuple[int, int]]) -> list[Role]:
+    """Where the sound shows what the names don't: an amplifier's microphone and a direct input are one player.
+
+    Their difference is nearly pure bleed, with which a filter could cancel the other players. So the second of them
+    helps to clean no track. A kit's or two voices' microphones may hear much the same and still differ.
+    """
+    roles = list(roles)
+    for first, second in twins:
+        instruments = {roles[n].drum or roles[n].instrument for n in (first, second)} - {None, names.REST}
+        merged = replace(roles[second], player=roles[first].player, is_twin=True)
+        players = {role.player for role in (*roles[:second], merged, *roles[second + 1 :]) if role.is_used}
+        if len(instruments) <= 1 and not instruments & NEVER_DIRECT and len(players) > 1:
+            roles[second] = merged
+    return roles

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm import names
-from lightning_posm.bss import STFT, Instrument, PoSMIDLMA
+from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, factory
 from lightning_posm.bss.settings import ONLY_FOR_IP
 from lightning_posm.errors import require
 from lightning_posm.networks import FullBandNetwork
@@ -22,8 +22,14 @@ from lightning_posm.separator.pipeline import Pipeline, Progress
 from lightning_posm.separator.plan import Plan
 from lightning_posm.weights import storage
 
-BLIND: dict[str, Any] = {"n_bases": 10, "unscaled_nmf": True, "consistency": True, "post_filter": 0.3}
 BLIND_STFT = STFT(4096, 1024, "hann")
+BLIND: dict[str, Any] = {
+    "stft": BLIND_STFT,
+    "n_bases": 10,
+    "unscaled_nmf": True,
+    "consistency": True,
+    "post_filter": 0.3,
+}
 UPDATES_PER_SOURCE = 2  # a `JointNetwork`'s stored n_outer is for a pair: more sources take longer to settle
 
 
@@ -93,7 +99,9 @@ class Separator(Pipeline):
     @classmethod
     def from_model(cls, model: storage.Model, sources: Sequence[str], **settings: Any) -> "Separator":
         """As `pretrained`, for a loaded model. Any source that it has no network for is modelled by NMF."""
-        return cls.around(model, sources, **settings).requires_grad_(False).eval()
+        for network in (*model.networks.values(), *model.companions.values()):
+            network.requires_grad_(False)
+        return cls.around(model, sources, **settings).eval()
 
     @classmethod
     def around(cls, model: storage.Model, sources: Sequence[str], **settings: Any) -> "Separator":
@@ -102,9 +110,7 @@ class Separator(Pipeline):
         info = model.info
         long_window = settings.pop("long_window", info.separation.wiener_refit)
         follows_moves = settings.pop("follows_moves", True)
-        cores = [
-            PoSMIDLMA(networks, **{"stft": info.stft} | each) for each in _stored_settings(info, networks, settings)
-        ]
+        cores = [PoSMIDLMA(networks, **each) for each in _stored_settings(info, networks, settings)]
         return cls(
             cores[0],
             names.numbered(sources),
@@ -114,7 +120,7 @@ class Separator(Pipeline):
             follows_moves=follows_moves,
             full_band=model.full_band,
             refines=settings.get("post_filter") != 0,
-        )
+        ).use_estimator_of(model)
 
     @classmethod
     def blind(cls, n_sources: int = 2, **settings: Any) -> "Separator":
@@ -124,7 +130,7 @@ class Separator(Pipeline):
             settings: Arguments of `PoSMIDLMA`, `follows_moves` or `long_window`.
         """
         own = {name: settings.pop(name) for name in ("follows_moves", "long_window") if name in settings}
-        core = PoSMIDLMA([None] * n_sources, **{"stft": BLIND_STFT} | BLIND | settings)
+        core = PoSMIDLMA([None] * n_sources, **BLIND | settings)
         return cls(core, [f"source{n + 1}" for n in range(n_sources)], **own).eval()
 
     def forward(
@@ -189,7 +195,9 @@ class Separator(Pipeline):
         more, owners = fallback.players_in_rest(list(core.networks))
         if more:
             has_mics = len(everyone) >= len(owners)
-            band = (core if has_mics else self.full_rank).replace(networks=[*core.networks, *more])
+            band = core if has_mics else self.full_rank
+            # Some of these players may be absent, and then only the networks can keep the sources in order.
+            band = band.replace(networks=[*core.networks, *more], **band.settings.networks_leading)
             for_a_band = self._plan_with(band, replace(surveyed, main=everyone) if has_mics else surveyed, images)
             return replace(plan, fallback=replace(for_a_band, owners=owners), tolerance=fallback.LEAKAGE_OF_A_BAND)
         if self.full_band and len(everyone) == 2:
@@ -201,6 +209,7 @@ class Separator(Pipeline):
         """Fixed filters are fitted again on all microphones. Others have only those that the core works on."""
         everyone, is_fixed = list(range(len(surveyed.channels))), core.spatial_model.time_invariant
         main = surveyed.main if is_fixed or not images else everyone
+        core = core.quickest_on(len(main)) if self.full_rank else core  # without one, the caller has chosen the model
         rate = surveyed.recording.sample_rate
         instruments = [network.name if isinstance(network, Instrument) else None for network in core.networks]
         return Plan(
@@ -213,28 +222,25 @@ class Separator(Pipeline):
             ref_mic=surveyed.ref_mic,
             mics=everyone if images else [surveyed.ref_mic],
             kinds=[name or network for name, network in zip(instruments, core.networks, strict=True)],
-            full_band=self.full_band and FullBandStage(self.full_band, instruments, rate),
+            full_band=FullBandStage(self.full_band, instruments, rate) if self.full_band else None,
             refines=self.refines,
         )
 
-    def _estimator(self, sample_rate: int) -> QualityEstimator:
-        return QualityEstimator(self.sources, sample_rate)
+    def _estimator(self, recording: Recording) -> QualityEstimator:
+        """A source that has no network claims no instrument."""
+        parts = zip(self.sources, self.core.networks, strict=True)
+        named = [names.kind(name) if network is not None or name == names.REST else None for name, network in parts]
+        return self.make_estimator(named, recording.sample_rate, recording.n_samples)
 
     def _warnings(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
         return notices.of_stems(estimate, self.sources, survey.coherence)
 
 
 def _stored_settings(info: storage.ModelInfo, networks: Sequence[Any], changes: dict[str, Any]) -> list[dict[str, Any]]:
-    """A model's settings with `changes`: those of its core, and then any of its full-rank fallback.
-
-    A caller who chooses the spatial model gets no fallback, and the settings that were stored for one of its kind.
-    """
-    wanted, given = changes.get("spatial"), changes.get("spatial_model")
-    if given is not None:
-        wanted = "ip" if given.time_invariant else "full_rank"
-    stored = [each for each in (info.separation, info.full_rank) if each and wanted in (None, each.spatial)]
-    first, *others = stored or [info.separation]
-    if first.spatial == "ip" and any(isinstance(network, Instrument) for network in networks):
+    """A model's settings with `changes`: those of its core, and then any of its full-rank fallback."""
+    first, *others = factory.stored_for(info.separation, info.full_rank, changes)
+    if factory.spatial_model_of(first).time_invariant and any(isinstance(each, Instrument) for each in networks):
         first = replace(first, n_outer=first.n_outer + UPDATES_PER_SOURCE * max(0, len(networks) - 2))
     shared = {key: value for key, value in changes.items() if key not in ONLY_FOR_IP}
-    return [asdict(first) | changes, *(asdict(each) | shared for each in others)]
+    common = {"stft": info.stft}
+    return [common | asdict(first) | changes, *(common | asdict(each) | shared for each in others)]

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +15,7 @@ from lightning_posm.recording import MAX_CHANNELS, Recording, Survey, Waveform, 
 from lightning_posm.separator.fitting import first_passes, fit
 from lightning_posm.separator.plan import FirstPass, Plan
 from lightning_posm.separator.rendering import render
+from lightning_posm.weights import Model
 
 log = logging.getLogger("lightning_posm.recording")  # of notices
 
@@ -29,22 +32,31 @@ class Pipeline(nn.Module):
         super().__init__()
         self._place: Tensor
         self.register_buffer("_place", torch.empty(0), persistent=False)  # follows `to`, even with no networks
+        self.make_estimator: Callable[..., QualityEstimator] = QualityEstimator
+
+    def use_estimator_of(self, model: Model) -> Self:
+        """Check the results with the model's own quality network, if it has one."""
+        self.make_estimator = partial(QualityEstimator, network=model.quality)
+        return self
 
     def quality(self, stems: Tensor, sample_rate: int) -> Tensor:
-        """(..., stems, samples) -> (..., stems): an estimate of each one's SDR in dB, with no reference."""
+        """(..., stems, samples) -> (..., stems): an estimate of each one's SDR in dB, with no reference.
+
+        It is NaN for an instrument that the estimator doesn't know.
+        """
         figures = []
         for item in self._items(stems, sample_rate):
             limits.check_rate(item.sample_rate)
-            estimator = self._estimator(item.sample_rate)
-            expected = f"(..., {estimator.n_stems}, samples)"
-            require(item.n_channels == estimator.n_stems, f"Expected {expected}, not {tuple(stems.shape)}.")
+            estimator = self._estimator(item)
+            n_stems = len(estimator.named)
+            require(item.n_channels == n_stems, f"Expected (..., {n_stems}, samples), not {tuple(stems.shape)}.")
             require(item.samples.isfinite().all(), "Some samples are NaN or infinite, and have no quality.")
             for block in item.blocks():
                 estimator.add(block)
             figures.append(estimator.result().sdr.to(item.samples))
         return self._stacked(figures, stems)
 
-    def _estimator(self, sample_rate: int) -> QualityEstimator:
+    def _estimator(self, recording: Recording) -> QualityEstimator:
         raise NotImplementedError
 
     def _warnings(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
@@ -74,7 +86,7 @@ class Pipeline(nn.Module):
 
     def _checked(self, blocks: Iterable[Tensor], survey: Survey, plan: Plan, progress: Progress) -> Iterator[Tensor]:
         """The same blocks. After the last, a stem that may have failed gets a notice."""
-        estimator = self._estimator(survey.recording.sample_rate) if self.checks_quality else None
+        estimator = self._estimator(survey.recording) if self.checks_quality else None
         done = 0
         for block in blocks:
             if estimator:

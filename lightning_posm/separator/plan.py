@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 from torch import Tensor
 
 from lightning_posm.bss import Iteration, PoSMIDLMA, movement
-from lightning_posm.bss.iteration import SpatialFit
 from lightning_posm.bss.transforms import Transforms
 from lightning_posm.recording import Survey
 from lightning_posm.separator.full_band import FullBandStage
@@ -43,8 +42,9 @@ class FirstPass:
     excerpt: Tensor
     x: Tensor  # the spectrogram of the `main` microphones
     stems: Tensor
-    spatial: Tensor | SpatialFit  # what `Filters.spatial_result` keeps
+    spatial: Any  # what `Filters.spatial_result` keeps
     leakage: Tensor  # see `fallback.leakage`
+    is_whole: bool = False  # whether the excerpt is the recording, and will be rendered as one block
 
     def votes(self) -> movement.Votes:
         return self.plan.core.spatial_model.direction_votes(self.x.detach(), self.stems.detach())
@@ -68,7 +68,7 @@ class Filters:
         return last, best_stems(last)
 
     @staticmethod
-    def spatial_result(plan: Plan, last: Iteration, item: int) -> Tensor | SpatialFit:
+    def spatial_result(plan: Plan, last: Iteration, item: int) -> Any:
         """What `fit` needs of one item's spatial model."""
         raise NotImplementedError
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm import names
+from lightning_posm.audio.blocks import Queue
 from lightning_posm.bss import STFT, PoSMIDLMA
 from lightning_posm.bss.sources.close_tracks import BLIND_ALPHA, CloseTracks
 from lightning_posm.bss.spatial import CloseMicrophones
@@ -18,7 +19,7 @@ from lightning_posm.recording import Recording, Survey, survey_tracks
 from lightning_posm.recording.limits import MAX_TRACKS
 from lightning_posm.separator.filters.bleed import BleedFilters, BleedPlan
 from lightning_posm.separator.full_band import FullBandStage
-from lightning_posm.separator.line_up import Role, roles_of
+from lightning_posm.separator.line_up import Role, roles_of, with_twins
 from lightning_posm.separator.pipeline import Pipeline, Progress
 from lightning_posm.weights import storage
 
@@ -26,11 +27,11 @@ N_UPDATES = 3  # of the networks
 
 
 def close_separator(
-    networks: Sequence[nn.Module | None], players: Sequence[int], n_outer: int = N_UPDATES
+    networks: Sequence[nn.Module | None], players: Sequence[int], n_outer: int = N_UPDATES, twins: Collection[int] = ()
 ) -> PoSMIDLMA:
     """Algorithm 1 for close microphones. Gradients go through one network update at a time."""
     source_model = CloseTracks([BLIND_ALPHA if network is None else 0.0 for network in networks])
-    spatial_model = CloseMicrophones(players)
+    spatial_model = CloseMicrophones(players, twins)
     return PoSMIDLMA(
         networks, n_outer=n_outer, n_inner=1, backprop_outer=1, source_model=source_model, spatial_model=spatial_model
     )
@@ -75,7 +76,6 @@ class BleedRemover(Pipeline):
         )
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
         self.players, self.tracks, self.sample_rate, self.stft = list(players), list(tracks), sample_rate, stft
-        self.instruments = list(tracks)  # as they were given: `tracks` may be renamed
         self.full_band, self.refines = full_band, refines
         self.amounts = [0.0 if role.is_kept else amount for role in self.roles]
 
@@ -128,13 +128,14 @@ class BleedRemover(Pipeline):
             roles=roles,
             amount=amount,
         )
-        return remover.requires_grad_(False).eval()
+        return remover.use_estimator_of(loaded).requires_grad_(False).eval()
 
     def forward(self, tracks: Tensor, sample_rate: int) -> Tensor:
         """(..., tracks, samples) -> the same shape: each track as its microphone heard its own player."""
         surveys = [self.survey(item) for item in self._items(tracks, sample_rate)]
         results = self._run_whole(surveys, [self.plan(each) for each in surveys])
-        return self._stacked([cleaned[0] for cleaned in results], tracks)
+        cleaned = [next(self._with_untouched(each, result)) for each, result in zip(surveys, results, strict=True)]
+        return self._stacked(cleaned, tracks)
 
     def stream(
         self,
@@ -145,7 +146,8 @@ class BleedRemover(Pipeline):
     ) -> Iterator[Tensor]:
         """As `forward`, in blocks of time and bounded memory. The filters are fitted before this returns."""
         surveyed = recording if isinstance(recording, Survey) else self.survey(recording)
-        return (block[0] for block in self._run(surveyed, self.plan(surveyed), device, progress))
+        blocks = self._run(surveyed, self.plan(surveyed), device, progress)
+        return self._with_untouched(surveyed, (block[0] for block in blocks))
 
     def survey(self, recording: Recording, channels: Sequence[int] | None = None) -> Survey:
         """Read a take through, and refuse it or find which of its `channels` can be cleaned."""
@@ -155,20 +157,22 @@ class BleedRemover(Pipeline):
     def plan(self, surveyed: Survey) -> BleedPlan:
         """How a surveyed take is to be cleaned."""
         main, rate = surveyed.main, surveyed.recording.sample_rate
-        networks, roles = [self.networks[n] for n in main], [self.roles[n] for n in main]
-        players, sources = [role.player for role in roles], [role.drum or role.instrument for role in roles]
+        networks = [self.networks[n] for n in main]
+        roles = with_twins([self.roles[n] for n in main], [(main.index(a), main.index(b)) for a, b in surveyed.twins])
+        players = [role.player for role in roles]
+        sources = [role.drum or role.instrument for role in roles]
         kit = [n for n, role in enumerate(roles) if role.drum]
         return BleedPlan(
             stft=self.stft,
             ratio=rate / self.sample_rate,
             long_window=True,
-            core=close_separator(networks, players),
+            core=close_separator(networks, players, twins=[n for n, role in enumerate(roles) if role.is_twin]),
             filters=BleedFilters,
             main=main,
             ref_mic=main[0],
             mics=main[:1],
             kinds=main,
-            full_band=self.full_band and FullBandStage(self.full_band, sources, rate),
+            full_band=FullBandStage(self.full_band, sources, rate) if self.full_band else None,
             refines=self.refines,
             players=players,
             alphas=[BLIND_ALPHA if network is None else 0.0 for network in networks],
@@ -176,8 +180,19 @@ class BleedRemover(Pipeline):
             retained=[kit if role.drum == names.CYMBALS else [] for role in roles],
         )
 
-    def _estimator(self, sample_rate: int) -> QualityEstimator:
-        return QualityEstimator(self.instruments, sample_rate, close=True)
+    def _with_untouched(self, surveyed: Survey, blocks: Iterable[Tensor]) -> Iterator[Tensor]:
+        """The tracks that aren't cleaned are copied from the recording, so that they come back bit for bit."""
+        is_cleaned = [n in surveyed.main and amount > 0 for n, amount in enumerate(self.amounts)]
+        original = Queue(surveyed.recording.blocks(), surveyed.recording.n_channels)
+        for block in blocks:
+            if not all(is_cleaned):
+                before = original.take(block.shape[-1])[surveyed.channels].to(block)
+                block = block.where(torch.tensor(is_cleaned, device=block.device)[:, None], before)
+            yield block
+
+    def _estimator(self, recording: Recording) -> QualityEstimator:
+        named = ["drums" if role.drum else role.instrument for role in self.roles]
+        return self.make_estimator(named, recording.sample_rate, recording.n_samples, close=True)
 
     def _warnings(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
         return notices.of_tracks(

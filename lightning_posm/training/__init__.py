@@ -2,6 +2,7 @@
 
 from lightning_posm.training.full_band import FullBandTraining
 from lightning_posm.training.optimizer import Muon
+from lightning_posm.training.quality import QualityTraining
 from lightning_posm.training.separation_losses import FinalSNR, LossAfterEachUpdate, SeparationLoss
 from lightning_posm.training.single_channel import ISTraining
 from lightning_posm.training.through_separator import FineTuning, SeparatorTraining, UnrolledTraining
@@ -13,6 +14,7 @@ __all__ = [
     "ISTraining",
     "LossAfterEachUpdate",
     "Muon",
+    "QualityTraining",
     "SeparationLoss",
     "SeparatorTraining",
     "UnrolledTraining",

@@ -80,21 +80,24 @@ class Dashboard(Callback):
         model = {"class": type(module).__name__, **module.hparams, **module.own_models}
         for optimizer in trainer.optimizers[:1]:
             model["optimizer"] = {"class": type(optimizer).__name__, **optimizer.defaults}
-        data = getattr(getattr(trainer, "datamodule", None), "settings", {})
+        datamodule = getattr(trainer, "datamodule", None)
+        data = getattr(datamodule, "settings", {})
         of_trainer = {name: getattr(trainer, name) for name in TRAINER_SETTINGS}
-        settings = _flattened(
-            {
-                "model": model,
-                "data": data,
-                "trainer": of_trainer,
-                "seed": getattr(getattr(trainer, "datamodule", None), "seed", None),
-            }
-        )
-        for logger in trainer.loggers:
-            if isinstance(logger, TensorBoardLogger):  # whose table of runs shows only the metrics that are named here
-                logger.log_hyperparams(settings, {"val/sdri": math.nan}, step=-1)
+        seed = getattr(datamodule, "seed", None)
+        settings = _flattened({"model": model, "data": data, "trainer": of_trainer, "seed": seed})
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            if isinstance(logger, TensorBoardLogger):
+                _add_to_table_of_runs(logger, settings)
             else:
                 logger.log_hyperparams(settings)
+
+
+def _add_to_table_of_runs(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
+    """That table shows only the metrics that are named here. Lightning's call would also log a made-up first value."""
+    from torch.utils.tensorboard.summary import hparams
+
+    for summary in hparams(settings, {"val/sdri": 0.0}):
+        logger.experiment.file_writer.add_summary(summary)
 
 
 def _flattened(value: Any, prefix: str = "") -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Training the full-band network on what the separator really gives it."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,21 +9,16 @@ from torch import Tensor, nn
 
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS, REST
-from lightning_posm.networks import FullBandNetwork
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM
 from lightning_posm.networks.full_band_features import FullBandInput
-from lightning_posm.recording import Survey, Waveform
-from lightning_posm.separator import BleedRemover, Separator
-from lightning_posm.separator.fitting import fit
-from lightning_posm.separator.line_up import Role
-from lightning_posm.separator.rendering import render
+from lightning_posm.separator import Separator
+from lightning_posm.training import examples
 from lightning_posm.training.losses import permutation_invariant
 from lightning_posm.training.replay import Excerpt, ReplayBuffer
 from lightning_posm.training.source_models import SourceModels
 
 # Shares of the examples with a microphone for each source, by the spatial model that they are made to use.
 SPATIAL_CHOICES = {"ip": 0.55, "full_rank": 0.15, None: 0.3}
-LEVEL_ERROR_DB = 3.0  # of a close track, whose level is measured over a whole take
 BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from each of these up, with this weight
 
 
@@ -57,16 +51,8 @@ class FullBandTraining(SourceModels):
             min(excerpts, excerpt_seconds, replay_gigabytes) > 0,
             "excerpts, excerpt_seconds and replay_gigabytes must be above 0.",
         )
-        if self.full_band is None:
-            instruments = list(dict.fromkeys([*self.sources, REST, *(DRUMS if "drums" in self.sources else ())]))
-            arguments = {"instruments": instruments, "width": width}
-            self.full_band_architecture = {
-                "class_path": "lightning_posm.networks.FullBandNetwork",
-                "init_args": arguments,
-            }
-            self.full_band = FullBandNetwork(**arguments)
-        self.networks.requires_grad_(False)
-        self.full_band.requires_grad_().train()
+        instruments = list(dict.fromkeys([*self.sources, REST, *(DRUMS if "drums" in self.sources else ())]))
+        self.train_companion("full_band", instruments=instruments, width=width)
         self.excerpts = excerpts
         self.n_frames = round(excerpt_seconds * SAMPLE_RATE / TRANSFORM.hop_length)
         self.replay = ReplayBuffer(int(replay_gigabytes * 1e9), n_frames=int(2.5 * self.n_frames))
@@ -119,8 +105,10 @@ class FullBandTraining(SourceModels):
         references = images[tracks, range(len(tracks))] if tracks else images[:, 0]
         calls: list[FullBandInput] = []
         with self.full_band.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[0])):
-            for _ in self._clean(mixture, sources, tracks, rng) if tracks else self._separate(mixture, sources, rng):
-                pass
+            if tracks:
+                examples.cleaned(self.model, mixture, SAMPLE_RATE, sources, tracks, rng)
+            else:
+                self._separate(mixture, sources, rng)
         spectra, recorded = TRANSFORM(references).mT, TRANSFORM(mixture if tracks else mixture[:1]).mT
         for given in (each for each in calls if each.stems.shape[1:] == spectra.shape[1:]):
             heard = given.alternatives if given.mixture is None else given.mixture
@@ -130,25 +118,12 @@ class FullBandTraining(SourceModels):
             if len(given.stems) > len(spectra):  # `rest` was taken for a band, and its players are the last sources
                 owned[sources.index(REST)] += range(len(spectra), len(given.stems))
             elif not tracks:
-                flat = [torch.view_as_real(each).flatten(1)[None] for each in (scaled, given.stems)]
-                scaled = torch.view_as_complex(permutation_invariant(*flat, sources).reshape(*scaled.shape, 2))
+                true, found = (torch.view_as_real(each).flatten(1)[None] for each in (scaled, given.stems))
+                scaled = torch.view_as_complex(permutation_invariant(true, found, sources).reshape(*scaled.shape, 2))
             self.replay.add(given, scaled, heard, owned, rng)
 
-    def _separate(self, mixture: Tensor, sources: list[str], rng: np.random.Generator) -> Iterator[Tensor]:
+    def _separate(self, mixture: Tensor, sources: list[str], rng: np.random.Generator) -> Tensor:
         spatial = list(SPATIAL_CHOICES)[rng.choice(len(SPATIAL_CHOICES), p=list(SPATIAL_CHOICES.values()))]
         is_free = len(sources) == len(mixture) == 2 and self.full_rank and REST not in sources
         separator = Separator.around(self.model, sources, **({"spatial": spatial} if spatial and is_free else {}))
-        survey = Survey.as_it_is(Waveform(mixture, SAMPLE_RATE), min(len(sources), len(mixture)))
-        return render(survey, fit(survey, separator.plan(survey), follows_moves=False), None)
-
-    def _clean(
-        self, mixture: Tensor, sources: list[str], tracks: list[int], rng: np.random.Generator
-    ) -> Iterator[Tensor]:
-        names, model = [sources[n] for n in tracks], self.model
-        roles = [Role(None, n, name) if name in DRUMS else Role(name, n) for name, n in zip(names, tracks, strict=True)]
-        networks = [model.networks.get(role.instrument or "") for role in roles]
-        remover = BleedRemover(networks, tracks, names, self.sample_rate, self.stft, self.full_band, roles=roles)
-        errors = mixture.new_tensor(10 ** (rng.normal(0, LEVEL_ERROR_DB, (len(mixture), 1)) / 20))
-        gains = errors / (mixture.std(1, keepdim=True) + 1e-4 * mixture.std() + 1e-20)
-        survey = replace(Survey.as_it_is(Waveform(mixture, SAMPLE_RATE), len(mixture)), level=1.0, gains=gains)
-        return render(survey, fit(survey, remover.plan(survey), follows_moves=False), None)
+        return examples.separated(separator, mixture, SAMPLE_RATE)

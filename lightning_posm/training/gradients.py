@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss import Estimate
-from lightning_posm.bss.joint import distinct
+from lightning_posm.bss.sources.joint import distinct
 
 CLIPPED_SHARE = 0.02  # of the bins
 LARGEST_NORM = 0.03  # of what is left, for each mixture and network update
@@ -40,3 +41,14 @@ def clip_gradient_per_bin(networks: Iterable[nn.Module], loss_scale: float = 1.0
         for network in distinct(networks):
             stack.enter_context(network.register_forward_hook(on_output))
         yield
+
+
+def clip_gradient(network: nn.Module, limit: float | None, by_value: bool) -> Tensor:
+    """Clip its norm or each of its values to `limit`, and return the norm."""
+    if limit and by_value:
+        nn.utils.clip_grad_value_(network.parameters(), limit)
+    norm = nn.utils.clip_grad_norm_(network.parameters(), limit if limit and not by_value else torch.inf)
+    for parameter in network.parameters():
+        if parameter.grad is not None:  # an overflow costs one step, not the run
+            parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+    return norm

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from lightning_posm.errors import require
+from lightning_posm.networks.precision import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +33,6 @@ def fit_to_machine(trainer: Any, is_training: bool) -> None:
         )
         log.warning("Running on %d node(s), not on the config's %d.", nodes, trainer.num_nodes)
         trainer.num_nodes, os.environ[NODES] = nodes, str(nodes)
-
-
-def cpu_has_bfloat16() -> bool:
-    """In hardware. oneDNN also accepts older x86 processors with AVX-512, on which it imitates it."""
-    if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
-    return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def _has_mps() -> bool:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_posm.errors import require
+
 
 class Muon(torch.optim.Optimizer):
     """Nesterov momentum, with each matrix's step orthogonalised (Jordan et al. 2024).
@@ -46,3 +48,16 @@ def orthogonalise(matrix: Tensor) -> Tensor:
         gram = matrix @ matrix.T
         matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
     return matrix
+
+
+def warm_up_and_decay(
+    optimizer: torch.optim.Optimizer, warmup_steps: int, decay_share: float, n_steps: float
+) -> torch.optim.lr_scheduler.LambdaLR:
+    """The learning rate rises from zero, stays, and falls to zero over the last `decay_share` of `n_steps`."""
+    require(n_steps > 0, "decay_share needs an end to the run: set --trainer.max_epochs.")
+    n_decay = decay_share * n_steps if decay_share else 1
+
+    def factor(step: int) -> float:
+        return max(0.0, min(1.0, (step + 1) / (warmup_steps + 1), (n_steps - step) / n_decay))
+
+    return torch.optim.lr_scheduler.LambdaLR(optimizer, factor)

@@ -13,9 +13,11 @@ from typing import Any
 import fsspec
 import torch
 
+from lightning_posm.errors import require
 from lightning_posm.training.optimizer import Muon
 from lightning_posm.weights import checkpoints, storage
 from lightning_posm.weights.classes import defined_as
+from lightning_posm.weights.header import COMPANIONS
 
 log = logging.getLogger(__name__)
 
@@ -41,21 +43,19 @@ def checked(source: Any, kind: type, given: Mapping[str, Any]) -> tuple[io.Bytes
     header = checkpoint[storage.KEY]
     storage.networks_of(checkpoint, header["sources"], origin)  # refuses a class or a size that can't be right
     info = storage.ModelInfo.from_dict(header, origin)
-    full_band = storage.full_band_of(info, checkpoint["state_dict"], str(origin))
+    companions = storage.companions_of(info, checkpoint["state_dict"], str(origin))
     header["architecture"] = info.architecture | {"class_path": defined_as(info.architecture["class_path"])}
 
     accepted = _arguments_of(kind)
     stored = {key: value for key, value in checkpoint.get("hyper_parameters", {}).items() if key in accepted}
-    lost = [name for name in STORED_SINCE_VERSION_3 if name in accepted and name not in {*stored, *given}]
-    lost = (
-        lost
-        if header["format_version"] < 3
-        else [name for name in header.get("not_stored", []) if name in accepted - set(given)]
-    )
-    stored |= {key: value for key, value in asdict(info).items() if key not in ("architecture", "full_band")}
+    if header["format_version"] < 3:
+        lost = [name for name in STORED_SINCE_VERSION_3 if name in accepted - {*stored, *given}]
+    else:
+        lost = [name for name in header.get("not_stored", []) if name in accepted - set(given)]
+    stored |= {key: value for key, value in asdict(info).items() if key not in ("architecture", *COMPANIONS)}
     checkpoint["hyper_parameters"] = stored | {"sources": header["sources"], "network": header["architecture"]}
 
-    arguments: dict[str, Any] = {"_full_band": (full_band, info.full_band)}
+    arguments: dict[str, Any] = {"_companions": storage.Model({}, info, **companions)}
     if "optimizer" not in given:
         optimizer = _optimizer(checkpoint)
         arguments |= {"optimizer": optimizer} if optimizer else {}
@@ -65,6 +65,23 @@ def checked(source: Any, kind: type, given: Mapping[str, Any]) -> tuple[io.Bytes
     torch.save(checkpoint, buffer := io.BytesIO())
     buffer.seek(0)
     return buffer, arguments
+
+
+def check_same_run(checkpoint: Mapping[str, Any], sources: list[str], info: storage.ModelInfo) -> None:
+    """Refuse a checkpoint of other networks than the configured ones, or one that has diverged."""
+    stored = storage.ModelInfo.from_dict(checkpoint.get(storage.KEY), Path("The checkpoint"))
+    pairs = {
+        "sources": (checkpoint[storage.KEY]["sources"], sources),
+        "network": (stored.architecture, info.architecture),
+        "sample_rate": (stored.sample_rate, info.sample_rate),
+        "stft": (stored.stft, info.stft),
+    }
+    for name, (found, given) in pairs.items():
+        require(found == given, f"The checkpoint has {name} {found}, not {given}. Use its run's config.yaml.")
+    require(
+        all(value.isfinite().all() for value in checkpoint["state_dict"].values() if isinstance(value, torch.Tensor)),
+        "The checkpoint's weights are not finite: its run had diverged. Use an earlier one.",
+    )
 
 
 def _arguments_of(kind: type) -> set[str]:

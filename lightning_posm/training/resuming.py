@@ -29,8 +29,9 @@ class Resuming(Callback):
         stored, fresh = checkpoint["optimizer_states"][0], _after_one_step(pl_module.make_optimizer)
         name, stored_name = type(fresh).__name__, checkpoint.get("optimizer_name")
         kept = dict(next(iter(stored["state"].values()), ())).keys()
+        keeps_the_same = not kept or kept == next(iter(fresh.state.values()), {}).keys()  # nothing before a first step
         require(
-            stored_name in (None, name) and kept == next(iter(fresh.state.values()), {}).keys(),
+            stored_name in (None, name) and keeps_the_same,
             f"The checkpoint's optimizer ({stored_name or 'unnamed'!s:.40}, which keeps {', '.join(kept):.80}) isn't "
             f"the configured {name}. Use its run's config.yaml. {restart}",
         )

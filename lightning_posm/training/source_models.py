@@ -16,21 +16,22 @@ from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings, SourceMode
 from lightning_posm.bss.sources.joint import distinct
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.mixtures import INSTRUMENTS, KnownMixture
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics
 from lightning_posm.evaluation.known import separate_known
 from lightning_posm.names import numbered
 from lightning_posm.separator import Separator
-from lightning_posm.training import restoring
+from lightning_posm.training import restoring, starting
 from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.divergence import StopOnDivergence
+from lightning_posm.training.gradients import clip_gradient
 from lightning_posm.training.losses import network_loss
-from lightning_posm.training.optimizer import Muon
+from lightning_posm.training.optimizer import Muon, warm_up_and_decay
 from lightning_posm.training.prediction import PredictionWriter
 from lightning_posm.training.resuming import Resuming
 from lightning_posm.training.scoring import mean_scores
 from lightning_posm.weights import building, storage
-from lightning_posm.weights.building import build_networks
+from lightning_posm.weights.header import COMPANIONS
 
 DEFAULT_NETWORK = {"class_path": "lightning_posm.networks.ConvNetwork"}
 
@@ -83,7 +84,7 @@ class SourceModels(LightningModule):
         spatial_model: SpatialModel | None = None,
         lr_scheduler: LRSchedulerCallable | None = None,
         lr: float | None = None,
-        _full_band: Any = None,  # from `load_from_checkpoint`: the short-window network, and its architecture
+        _companions: Any = None,  # from `load_from_checkpoint`: a `Model` with the checkpoint's companion networks
     ) -> None:
         super().__init__()
         self.sources = storage.source_names(INSTRUMENTS if sources is None else sources)
@@ -103,20 +104,20 @@ class SourceModels(LightningModule):
         self.warmup_steps, self.decay_share = warmup_steps, decay_share
         self.source_model, self.spatial_model = source_model, spatial_model
 
-        self.full_band, self.full_band_architecture = _full_band or (start and start.full_band, stored.full_band)
-        if self.full_band:
-            self.full_band.requires_grad_(False)
+        if start and weights:
+            start = starting.at_transform(start, self.sources, self.sample_rate, self.stft, weights)
+        inherited = _companions or start or storage.Model({}, stored)
+        self.full_band, self.quality = inherited.full_band, inherited.quality
+        self.companion_architectures = {name: getattr(inherited.info, name) for name in inherited.companions}
+        for companion in inherited.companions.values():
+            companion.requires_grad_(False)
         if start:
-            self._check_transform(start, weights)
             self.architecture, networks = building.continued(start.networks, start.info.architecture, self.sources)
-            self.networks = nn.ModuleList(networks).train()
         else:
-            self.architecture = storage.complete_architecture(
-                network or DEFAULT_NETWORK, self.stft.n_bins, self.sources
-            )
-            self.networks = nn.ModuleList(build_networks(self.architecture, self.sources).values())
+            self.architecture, networks = starting.new_networks(network or DEFAULT_NETWORK, self.sources, self.stft)
+        self.networks = nn.ModuleList(networks).train()
         self.info.check_limits()
-        self._probe(self.networks[0])
+        starting.check_shape(self.networks[0], self.stft)
         # In a plain dict, partners stay out of the optimiser, DDP, train mode and the checkpoint.
         self.partners = self._load_partners(Path(partners)) if partners else {}
         self.rows: list[dict[str, Any]] = []  # of the latest validation or test, one for each mixture and source
@@ -138,7 +139,12 @@ class SourceModels(LightningModule):
     @property
     def info(self) -> storage.ModelInfo:
         return storage.ModelInfo(
-            self.sample_rate, self.stft, self.architecture, self.separation, self.full_rank, self.full_band_architecture
+            self.sample_rate,
+            self.stft,
+            self.architecture,
+            self.separation,
+            self.full_rank,
+            **self.companion_architectures,
         )
 
     @property
@@ -147,10 +153,25 @@ class SourceModels(LightningModule):
         return self.sample_rate
 
     @property
+    def data_sources(self) -> list[str]:
+        """The names that the batches have."""
+        return self.sources
+
+    @property
     def own_models(self) -> dict[str, Any]:
         """The source model and the spatial model that were given, as arguments of `PoSMIDLMA`."""
         models = {"source_model": self.source_model, "spatial_model": self.spatial_model}
         return {name: model for name, model in models.items() if model is not None}
+
+    def train_companion(self, name: str, **arguments: Any) -> None:
+        """Freeze all but this one of `COMPANIONS`. It is built with `arguments`, unless it came with the weights."""
+        if getattr(self, name) is None:
+            kind = COMPANIONS[name]
+            setattr(self, name, kind(**arguments))
+            path = f"lightning_posm.networks.{kind.__name__}"
+            self.companion_architectures[name] = {"class_path": path, "init_args": arguments}
+        self.requires_grad_(False)
+        getattr(self, name).requires_grad_().train()
 
     def trained_modules(self) -> dict[str, nn.Module]:
         """By name. Each has its gradient clipped on its own, so that one's large gradient doesn't slow the others."""
@@ -178,14 +199,16 @@ class SourceModels(LightningModule):
         networks = {name: partner.requires_grad_(False).to(self.device) for name, partner in self.partners.items()}
         if isinstance(first := self.networks[0], Instrument):  # which may know more names than are trained
             networks |= {name: Instrument(first.network, name) for name in first.network.instruments}
-        return storage.Model(networks | dict(zip(self.sources, self.networks, strict=True)), self.info, self.full_band)
+        networks |= dict(zip(self.sources, self.networks, strict=True))
+        return storage.Model(networks, self.info, self.full_band, self.quality)
 
     def separator(self, sources: Sequence[str], n_mics: int | None = None, **changes: Any) -> PoSMIDLMA:
         """The separator for `sources` on `n_mics` (by default as many), around this run's networks."""
         settings = self.full_rank if self.full_rank and n_mics and n_mics < len(sources) else self.separation
         model = self.model
         networks = [model.network_for(name) for name in sources]
-        return PoSMIDLMA(networks, stft=self.stft, **asdict(settings) | self.own_models | changes)
+        core = PoSMIDLMA(networks, stft=self.stft, **asdict(settings) | self.own_models | changes)
+        return core.quickest_on(n_mics or len(sources)) if settings is self.full_rank else core
 
     def forward(self, waveform: Tensor, sources: Sequence[str]) -> Tensor:
         """(..., mics, samples) at `sample_rate` -> (..., sources, samples), by `separator` alone."""
@@ -253,26 +276,15 @@ class SourceModels(LightningModule):
             config = {"scheduler": scheduler, "monitor": getattr(scheduler, "monitor", "val/loss"), "strict": False}
             return {"optimizer": optimizer, "lr_scheduler": config}
         n_steps = self.trainer.estimated_stepping_batches if self.decay_share else math.inf
-        require(n_steps > 0, "decay_share needs an end to the run: set --trainer.max_epochs.")
-        n_warmup, n_decay = self.warmup_steps, self.decay_share * n_steps if self.decay_share else 1
-
-        def factor(step: int) -> float:
-            return max(0.0, min(1.0, (step + 1) / (n_warmup + 1), (n_steps - step) / n_decay))
-
-        return [optimizer], [{"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}]
+        schedule = warm_up_and_decay(optimizer, self.warmup_steps, self.decay_share, n_steps)
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         for name, network in self.trained_modules().items():
-            if gradient_clip_val and gradient_clip_algorithm == "value":
-                nn.utils.clip_grad_value_(network.parameters(), gradient_clip_val)
-            limit = gradient_clip_val if gradient_clip_algorithm != "value" else None
-            norm = nn.utils.clip_grad_norm_(network.parameters(), limit or math.inf)
+            norm = clip_gradient(network, gradient_clip_val, by_value=gradient_clip_algorithm == "value")
             self.log(f"train/grad_norm/{name}", norm, batch_size=1)
-            for parameter in network.parameters():
-                if parameter.grad is not None:  # an overflow costs one step, not the run
-                    parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
 
     def on_validation_epoch_start(self) -> None:
         self.rows = []
@@ -280,19 +292,26 @@ class SourceModels(LightningModule):
     def validation_step(self, batch: KnownMixture, batch_idx: int) -> None:
         if not batch:  # padding, on a rank that has run out of mixtures
             return
-        sources, images = batch["sources"], batch["images"]
-        references = images[:, self.separation.ref_mic]
-        scores = metrics.score(metrics.best_order(self.separate(batch), references, sources), references)
-        mixture, targets = self.stft(references.sum(0)).abs(), self.stft(references).abs()
-        for index, source in enumerate(sources):
+        sources = batch["sources"]
+        stems = metrics.best_order(self.separate(batch), batch["images"][:, self.separation.ref_mic], sources)
+        labels = {"track": batch["track"], "condition": batch["condition"], "pair": "-".join(sources)}
+        for source, values in zip(sources, self.score(batch, stems), strict=True):
+            self.rows.append({**labels, "source": source, **values})
+
+    def score(self, mixture: KnownMixture, stems: Tensor) -> list[dict[str, float]]:
+        """Each source's "sdr" and "sdri", and the Itakura-Saito "loss" of its network on the mixture."""
+        references = mixture["images"][:, self.separation.ref_mic]
+        scores = metrics.score(stems, references)
+        magnitude, targets = self.stft(references.sum(0)).abs(), self.stft(references).abs()
+        rows = []
+        for index, source in enumerate(mixture["sources"]):
             loss = math.nan
             if source in self.sources and self.data_rate == self.sample_rate:
                 network = self.networks[self.sources.index(source)]
-                loss = float(network_loss(network, mixture, targets[index], self.delta, centre_only=False))
+                loss = float(network_loss(network, magnitude, targets[index], self.delta, centre_only=False))
                 require(math.isfinite(loss), f"The {source} network has diverged: its output is not finite.")
-            labels = {"track": batch["track"], "condition": batch["condition"], "pair": "-".join(sources)}
-            values = {"sdr": float(scores.sdr[index]), "sdri": float(scores.sdri[index]), "loss": loss}
-            self.rows.append({**labels, "source": source, **values})
+            rows.append({"sdr": float(scores.sdr[index]), "sdri": float(scores.sdri[index]), "loss": loss})
+        return rows
 
     def on_validation_epoch_end(self) -> None:
         self._log_rows("val")
@@ -317,19 +336,7 @@ class SourceModels(LightningModule):
         checkpoint[storage.KEY]["not_stored"] = [name for name, each in objects.items() if each is not None]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        info = storage.ModelInfo.from_dict(checkpoint.get(storage.KEY), Path("The checkpoint"))
-        pairs = {
-            "sources": (checkpoint[storage.KEY]["sources"], self.sources),
-            "network": (info.architecture, self.architecture),
-            "sample_rate": (info.sample_rate, self.sample_rate),
-            "stft": (info.stft, self.stft),
-        }
-        for name, (stored, given) in pairs.items():
-            require(stored == given, f"The checkpoint has {name} {stored}, not {given}. Use its run's config.yaml.")
-        require(
-            all(value.isfinite().all() for value in checkpoint["state_dict"].values() if isinstance(value, Tensor)),
-            "The checkpoint's weights are not finite: its run had diverged. Use an earlier one.",
-        )
+        restoring.check_same_run(checkpoint, self.sources, self.info)
 
     def _log_rows(self, prefix: str) -> None:
         """Log means over all ranks' rows: overall, by pair and by source."""
@@ -343,26 +350,8 @@ class SourceModels(LightningModule):
 
     def _load_partners(self, path: Path) -> dict[str, nn.Module]:
         model = storage.load_model(path.expanduser())
-        self._check_transform(model, path)
+        starting.check_transform(model, self.sample_rate, self.stft, path)
         return model.networks
-
-    def _check_transform(self, model: storage.Model, path: Path | None) -> None:
-        require(
-            (model.info.sample_rate, model.info.stft) == (self.sample_rate, self.stft),
-            f"{path} is for {model.info.sample_rate} Hz and {model.info.stft}. Give this run the same.",
-        )
-
-    def _probe(self, network: nn.Module) -> None:
-        """Find out now, not after the corpus is read, whether the network fits the STFT."""
-        example = torch.ones(1, self.stft.n_bins, 16)
-        problem = f"The network must keep the shape (..., {self.stft.n_bins} bins, frames)"
-        try:
-            with torch.no_grad():
-                shape = network.eval()(example).shape
-        except RuntimeError as error:
-            raise InputError(f"{problem}: {error}") from error
-        require(shape == example.shape, f"{problem}, but it turned {tuple(example.shape)} into {tuple(shape)}.")
-        network.train()
 
 
 def _built(kind: Any, given: Any) -> Any:

@@ -90,7 +90,8 @@ class SeparatorTraining(SourceModels):
     ) -> PoSMIDLMA:
         changes = {"n_outer": n_outer, "backprop_outer": self.backprop_outer, "seed": seed}
         rest_is_a_band = REST in sources and n_mics == 2 and rng.random() < self.loss.rest_as_a_band
-        return self.separator(sources, n_mics - rest_is_a_band, **changes | self.loss.settings(n_outer))
+        separator = self.separator(sources, n_mics - rest_is_a_band)
+        return separator.replace(**separator.settings.networks_leading | changes | self.loss.settings(n_outer))
 
 
 class FineTuning(SeparatorTraining):

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
-from lightning_posm.names import OTHER
+from lightning_posm.names import OTHER, instrument
 from lightning_posm.weights.classes import import_network, vouch_for
 
 SPARE_VALUES = 2**24  # that a network may hold beyond twice its file's, as in tables that it doesn't store
@@ -73,6 +73,24 @@ def continued(
     changes = own.network.requires_grad_(False).add_instruments(new)
     grown = {**architecture, "init_args": architecture["init_args"] | changes}
     return grown, [Instrument(own.network, name) for name in sources]
+
+
+def with_other_names(
+    network: nn.Module, architecture: Mapping[str, Any], sources: Sequence[str]
+) -> tuple[dict[str, Any], Any]:
+    """A copy of one of our joint networks that knows only `sources`, and its architecture.
+
+    Parameters whose names start with "name" have a row for each instrument. A new name takes its stand-in's.
+    """
+    arguments = {key: value for key, value in architecture["init_args"].items() if key != "added"}
+    known = arguments["instruments"]
+    rows = [known.index(instrument(name, known) or known[-1]) for name in sources]
+    renamed = {**architecture, "init_args": arguments | {"instruments": list(sources)}}
+    copy, state = build_network(renamed), network.state_dict()
+    copy.load_state_dict(
+        {key: state[key][rows] if key.split(".")[-1].startswith("name") else state[key] for key in copy.state_dict()}
+    )
+    return renamed, copy
 
 
 def restore(architecture: Mapping[str, Any], weights: Mapping[str, Tensor], n_bins: int, origin: str) -> nn.Module:

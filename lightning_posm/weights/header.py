@@ -7,10 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from lightning_posm.bss import STFT, Settings
+from lightning_posm.bss.settings import AUTO
 from lightning_posm.errors import InputError, require
+from lightning_posm.networks import FullBandNetwork, QualityNetwork
 
 FORMAT_VERSION = 3
 KEY = "lightning_posm"
+# Networks that serve all of a model's sources. Each name is a field of the header, and starts the keys of its weights.
+COMPANIONS = {"full_band": FullBandNetwork, "quality": QualityNetwork}
 
 LIMITS = {
     "sample_rate": (1000, 384_000),
@@ -37,13 +41,14 @@ class ModelInfo:
     separation: Settings  # what the network was validated with
     full_rank: Settings | None = None  # the same for more sources than microphones, if it was trained for that
     full_band: dict[str, Any] | None = None  # class_path and init_args of the short-window network, if there is one
+    quality: dict[str, Any] | None = None  # the same of the quality estimator's network
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 
     @classmethod
     def from_dict(cls, stored: Any, origin: Path) -> "ModelInfo":
-        """Version 2 lacks `full_band`, and 1 also `full_rank` and some settings, whose defaults do what it did."""
+        """Version 2 lacks the companions, and 1 also `full_rank` and some settings, whose defaults do what it did."""
         require(isinstance(stored, dict), f"{origin} was not written by lightning-posm. Use a file that was.")
         require(
             stored.get("format_version") in range(1, FORMAT_VERSION + 1),
@@ -53,14 +58,8 @@ class ModelInfo:
         try:
             full_rank = stored.get("full_rank") and _settings(stored["full_rank"])
             stft, separation = _typed(STFT, stored["stft"]), _settings(stored["separation"])
-            info = cls(
-                stored["sample_rate"],
-                stft,
-                stored["architecture"],
-                separation,
-                full_rank or None,
-                stored.get("full_band"),
-            )
+            companions = {name: stored.get(name) for name in COMPANIONS}
+            info = cls(stored["sample_rate"], stft, stored["architecture"], separation, full_rank or None, **companions)
             info.check_limits()
         except (KeyError, TypeError, AttributeError, OverflowError, RecursionError, InputError) as error:
             raise InputError(
@@ -83,8 +82,9 @@ class ModelInfo:
             require(low <= value <= high, f"{name} is {value:g}, outside the limits of {low} to {high}.")
 
         _check_architecture(self.architecture)
-        if self.full_band is not None:
-            _check_architecture(self.full_band)
+        for architecture in (getattr(self, name) for name in COMPANIONS):
+            if architecture is not None:
+                _check_architecture(architecture)
 
 
 def _check_architecture(architecture: dict[str, Any]) -> None:
@@ -107,7 +107,7 @@ def _typed(kind: Any, stored: dict[str, Any]) -> Any:
         value = stored.get(field.name, field.default)
         if field.type in (int, int | None):
             fits = type(value) is int
-        elif field.type in (float, float | None):
+        elif field.type in (float, float | None) or (field.name == "alpha" and value != AUTO):
             fits = isinstance(value, int | float) and math.isfinite(value)
         else:
             fits = isinstance(value, int if field.type is bool else str)

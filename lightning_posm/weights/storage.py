@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
@@ -15,10 +15,10 @@ from lightning_posm import files
 from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import OTHER, REST, SPEECH, VOCALS, instrument, source_names
-from lightning_posm.networks import FullBandNetwork
+from lightning_posm.networks import BandNetwork
 from lightning_posm.weights.building import build_network, complete_architecture, restore
 from lightning_posm.weights.checkpoints import read_checkpoint
-from lightning_posm.weights.header import FORMAT_VERSION, KEY, ModelInfo
+from lightning_posm.weights.header import COMPANIONS, FORMAT_VERSION, KEY, ModelInfo
 from lightning_posm.weights.model import Model
 from lightning_posm.weights.waveform import HDEMUCS, hdemucs
 
@@ -39,7 +39,6 @@ __all__ = [
 
 BUNDLED = Path(__file__).parent.parent / "pretrained"
 BUNDLED_SPEECH = BUNDLED / "speech"
-FULL_BAND = "full_band."  # starts the keys of that network's weights
 JOINER = "+"  # between the sources in the file name of a network that they share
 
 
@@ -72,7 +71,7 @@ def load_model(path: Path, sources: Sequence[str] | None = None) -> Model:
         return _load_folder(path, sources)
     checkpoint = read_checkpoint(path)
     info, names = ModelInfo.from_dict(checkpoint[KEY], path), _choose(sources, _sources_in(checkpoint), path)
-    return Model(networks_of(checkpoint, names, path), info, full_band_of(info, checkpoint["state_dict"], str(path)))
+    return Model(networks_of(checkpoint, names, path), info, **companions_of(info, checkpoint["state_dict"], str(path)))
 
 
 def sources_of(path: Path) -> list[str]:
@@ -84,7 +83,7 @@ def sources_of(path: Path) -> list[str]:
 
 
 def _load_folder(path: Path, sources: Sequence[str] | None) -> Model:
-    """Of several files, the one that serves the most of `sources` gives the settings and the short-window network."""
+    """Of several files, the one that serves the most of `sources` gives the settings and the companions."""
     stored = _files_by_source(path)
     require(stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote.")
     names = _choose(sources, list(stored), path)
@@ -93,12 +92,13 @@ def _load_folder(path: Path, sources: Sequence[str] | None) -> Model:
     first = None
     for file in sorted(served, key=lambda file: (-served[file], -file.stem.count(JOINER), file.name)):
         info, weights = _read_export(file)
-        first = first or Model({}, info, full_band_of(info, weights, str(file)))
+        first = first or Model({}, info, **companions_of(info, weights, str(file)))
         require(
             (info.sample_rate, info.stft) == (first.info.sample_rate, first.info.stft),
             f"The networks in {path} differ in sample rate or STFT. Use networks that were trained alike.",
         )
-        weights = {key: value for key, value in weights.items() if not (info.full_band and key.startswith(FULL_BAND))}
+        prefixes = tuple(f"{name}." for name in COMPANIONS if getattr(info, name))
+        weights = {key: value for key, value in weights.items() if not key.startswith(prefixes)}
         networks |= _restore(info, weights, [name for name in names if stored[name] == file], str(file))
     assert first
     return replace(first, networks={name: networks[name] for name in names})
@@ -116,31 +116,28 @@ def _sources_in(checkpoint: Mapping[str, Any]) -> list[str]:
 def networks_of(checkpoint: Mapping[str, Any], sources: Sequence[str], origin: Path) -> dict[str, nn.Module]:
     """The networks for `sources` in a checkpoint that `read_checkpoint` gave."""
     info = ModelInfo.from_dict(checkpoint[KEY], origin)
-
-    def weights_under(prefix: str) -> dict[str, Tensor]:
-        return {
-            key.removeprefix(prefix): value for key, value in checkpoint["state_dict"].items() if key.startswith(prefix)
-        }
-
+    state = checkpoint["state_dict"]
     if checkpoint[KEY].get("joint"):
-        return _restore(info, weights_under("networks.0.network."), sources, str(origin))
+        return _restore(info, _under("networks.0.network.", state), sources, str(origin))
     networks: dict[str, nn.Module] = {}
     for name in sources:
-        networks |= _restore(
-            info, weights_under(f"networks.{checkpoint[KEY]['sources'].index(name)}."), [name], str(origin)
-        )
+        own = _under(f"networks.{checkpoint[KEY]['sources'].index(name)}.", state)
+        networks |= _restore(info, own, [name], str(origin))
     return networks
 
 
-def full_band_of(info: ModelInfo, weights: Mapping[str, Tensor], origin: str) -> FullBandNetwork | None:
-    """The short-window network among a file's `weights`, if its header has one."""
-    if info.full_band is None:
-        return None
-    own = {key.removeprefix(FULL_BAND): value for key, value in weights.items() if key.startswith(FULL_BAND)}
-    network = restore(info.full_band, own, info.stft.n_bins, origin)
-    is_usable = isinstance(network, FullBandNetwork) and REST in network.instruments
-    require(is_usable, f"The full_band network of {origin} is no FullBandNetwork that knows {REST}. Export it again.")
-    return cast(FullBandNetwork, network)
+def companions_of(info: ModelInfo, weights: Mapping[str, Tensor], origin: str) -> dict[str, Any]:
+    """The `COMPANIONS` among a file's `weights` that its header has."""
+    found = {}
+    for name, kind in COMPANIONS.items():
+        if (architecture := getattr(info, name)) is not None:
+            found[name] = restore(architecture, _under(f"{name}.", weights), info.stft.n_bins, origin)
+            require(isinstance(found[name], kind), f"The {name} network of {origin} is no {kind.__name__}.")
+    return found
+
+
+def _under(prefix: str, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {key.removeprefix(prefix): value for key, value in weights.items() if key.startswith(prefix)}
 
 
 def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequence[Path] = ()) -> list[Path]:
@@ -158,7 +155,8 @@ def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequ
     with out.staged() as stage:
         for name, owner in zip(names, sharing, strict=True):
             state = (model.networks[owner] if isinstance(owner, str) else owner).state_dict()
-            state |= model.full_band.state_dict(prefix=FULL_BAND) if model.full_band else {}
+            for prefix, companion in model.companions.items():
+                state |= companion.state_dict(prefix=f"{prefix}.")
             weights = {key: value.detach().cpu().contiguous().clone() for key, value in state.items()}
             (stage / name).write_bytes(save(weights, {KEY: json.dumps(model.info.to_dict())}))
     for name in set(outdone) - set(names):
@@ -201,6 +199,8 @@ def _read_export(path: Path) -> tuple[ModelInfo, dict[str, Tensor]]:
 
 def _restore(info: ModelInfo, weights: Mapping[str, Tensor], sources: Sequence[str], origin: str) -> dict[str, Any]:
     network = restore(info.architecture, weights, info.stft.n_bins, origin)
+    if isinstance(network, BandNetwork):
+        network.takes_bfloat16 = info.full_band is not None  # so the models of earlier releases compute as they did
     if isinstance(network, JointNetwork):
         return {name: Instrument(network, name).eval() for name in sources}
     return dict.fromkeys(sources, network)

@@ -1,6 +1,5 @@
 """The C kernel against the torch code that defines it."""
 
-import os
 import shutil
 import sys
 import zipfile
@@ -9,18 +8,19 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import REPO, Gain, noise, relative_error, spawn
+from support import REPO, Gain, noise, relative_error, skip, spawn
 
 from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import algorithm, kernel
 from lightning_posm.bss.kernel import fused
 from lightning_posm.bss.sources import NMF, Networks, Product
-from lightning_posm.bss.spatial import IterativeProjection
+from lightning_posm.bss.spatial import IterativeProjection, JointDiagonal
 
 layouts = st.one_of(
     st.integers(2, 8).map(lambda n: ("ip", n, n)),
     st.sampled_from([("ip", 2, 3), ("ip", 3, 5)]),
     st.integers(2, 8).map(lambda n: ("full_rank", n, 2)),
+    st.tuples(st.just("joint_diagonal"), st.integers(2, 8), st.integers(2, 7)),
 )
 
 
@@ -28,8 +28,7 @@ layouts = st.one_of(
 def kernels():
     """Each one that this processor can run."""
     if not fused.load():
-        assert not os.environ.get("CI"), "CI must build the kernel"
-        pytest.skip("the kernel was not built")
+        skip("the kernel was not built")
     return [fused.Kernel.open(lanes) for lanes in kernel.VARIANTS if lanes <= fused.load().lanes]
 
 
@@ -41,7 +40,8 @@ def test_the_kernel_does_what_the_torch_code_does(kernels, data, layout, alpha, 
     networks = [Gain(gain) for gain in noise(n_sources, *x.shape[-2:], seed=seed + 1, dtype=torch.float32).sigmoid()]
     networks[0] = data.draw(st.sampled_from([networks[0], None]))
     unscaled = n_mics > n_sources or data.draw(st.booleans())
-    separate = PoSMIDLMA(networks, alpha, n_bases, 2, 3, spatial=spatial, unscaled_nmf=unscaled, ref_mic=seed % 2)
+    model = {"spatial_model": JointDiagonal(gains_by_bin=True)} if spatial == "joint_diagonal" else {"spatial": spatial}
+    separate = PoSMIDLMA(networks, alpha, n_bases, 2, 3, unscaled_nmf=unscaled, ref_mic=seed % 2, **model)
 
     chosen, n_threads = data.draw(st.sampled_from(kernels)), torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch:

@@ -15,7 +15,7 @@ from support import Gain, blind_mixture, noise, relative_error
 from lightning_posm import InputError, PoSMIDLMA
 from lightning_posm.bss import sources, spatial
 from lightning_posm.bss.sources import NMF, GeneralisedGaussian, Networks, Product, StudentsT
-from lightning_posm.bss.spatial import full_rank
+from lightning_posm.bss.spatial import full_rank, joint_diagonal
 
 N_BASES, N_ITERATIONS = 3, 12
 
@@ -61,6 +61,7 @@ def separator(source, place, n_sources, seed=0, **options):
 
 @pytest.mark.parametrize(("source", "place"), COVERED)
 def test_the_cost_never_rises(source, place, monkeypatch):
+    monkeypatch.setattr(joint_diagonal, "GAIN_LOAD", 0)
     for guard in ("MIXTURE_LOAD", "SUM_LOAD", "COVARIANCE_LOAD", "DAMPING"):
         monkeypatch.setattr(full_rank, guard, 0.0)
     n_outer, n_inner = (5, 1) if source == "laplace" else (1, 5)

@@ -1,11 +1,10 @@
 """--report, in a real browser."""
 
-import os
 import shutil
 
 import pytest
 import torch
-from support import cli, in_a_room, on_stage
+from support import cli, in_a_room, on_stage, skip
 
 from lightning_posm import audio
 from lightning_posm.audition import Audition
@@ -19,8 +18,7 @@ def browser():
     from playwright.sync_api import sync_playwright
 
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        assert not os.environ.get("CI"), "CI must install chromium"
-        pytest.skip("chromium is not installed")
+        skip("chromium is not installed")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=program, args=["--disable-background-networking"])
 

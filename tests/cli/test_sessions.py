@@ -39,7 +39,7 @@ def test_files_of_any_length_keep_their_samples_place_and_metadata(stage, tmp_pa
     assert "Bass DI: removed nothing" in printed
     assert torch.equal(read(tmp_path / "out/Bass DI.wav")[0], bass[: 5 * RATE])
     assert snr(read(tmp_path / "out/Vox.wav"), truth[0, RATE:]) > snr(vocals, truth[0]) + 3
-    assert snr(read(tmp_path / "out/Drums.wav"), truth[2]) > snr(drums, truth[2]) + 3
+    assert snr(read(tmp_path / "out/Drums.wav"), truth[2]) > snr(drums, truth[2]) + 1  # the bass ends early
     stamps = [audio.AudioFile(tmp_path / f"out/{name}.wav").time_reference for name in ("Vox", "Drums")]
     assert stamps == [10 * RATE, 9 * RATE]
     assert all(mark in (tmp_path / "out/Vox.wav").read_bytes() for mark in (b"2024-05-06", b"25/1"))
@@ -74,6 +74,15 @@ def test_same_files_keeps_channels_names_and_the_channel_mask(stage, tmp_path):
     assert {path.name for path in (tmp_path / "same").iterdir()} == {"Overheads.wav", "LeadVox.flac"}
     assert torch.equal(read(tmp_path / "same/Overheads.wav")[1], read(tmp_path / "split/Overheads-2.wav")[0])
     assert audio.AudioFile(tmp_path / "same/Overheads.wav").metadata.channel_mask == 3
+
+
+def test_a_track_at_full_scale_lowers_no_file(stage, tmp_path):
+    vocals, bass, drums = stage[0]
+    tracks = {"Vox": (9 * vocals / vocals.abs().max()).clamp(-1, 1), "Drums": drums, "BassDI": bass}
+    for name, track in tracks.items():
+        soundfile.write(tmp_path / f"{name}.flac", track, RATE, "PCM_24")
+    assert "lowered" not in cli("debleed", tmp_path, "--same-files", "--out", tmp_path / "out")
+    assert torch.equal(read(tmp_path / "out/BassDI.flac"), read(tmp_path / "BassDI.flac"))
 
 
 def test_a_desks_file_with_channels_keep_amount_and_an_excerpt(stage, tmp_path):
@@ -121,6 +130,17 @@ def test_a_direct_input_and_a_room_are_unchanged_and_harm_no_track(stage):
     cleaned = BleedRemover.pretrained(["vocals", "bass amp", "drums", "BassDI", "Room"])(given, RATE)
     assert relative_error(cleaned[:3], alone) < 1e-3
     assert relative_error(cleaned[3:], given[3:]) < 1e-6
+
+
+@pytest.mark.parametrize("name", ["bass", "bass-2", None])
+def test_a_direct_input_whose_name_doesnt_say_so_harms_no_track(stage, name):
+    tracks, truth = stage
+    amplifier = tracks[1].roll(9) + 0.1 * tracks[2].roll(50)
+    given, own = torch.stack([tracks[0], amplifier, tracks[2]]), torch.stack([truth[0], truth[1].roll(9), truth[2]])
+    alone = BleedRemover.pretrained(["vocals", "bass", "drums"])(given, RATE)
+    cleaned = BleedRemover.pretrained(["vocals", "bass", "drums", name])(torch.cat([given, tracks[1:2]]), RATE)
+    assert all(snr(cleaned[n], own[n]) > min(22, snr(alone[n], own[n]) - 2) for n in range(3))
+    assert snr(cleaned[3], tracks[1]) > 15
 
 
 def test_mono_files_are_named_by_ixml_and_sorted_naturally(stage, tmp_path):

@@ -6,11 +6,12 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from support import read, relative_error
+from scipy.signal import coherence
+from support import noise, read, relative_error
 
 from lightning_posm import InputError, audio
 from lightning_posm.bss import STFT
-from lightning_posm.data import simulation
+from lightning_posm.data import effects, simulation
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.sampling import Augmentation
 from lightning_posm.data.scenes import Scenes
@@ -132,3 +133,11 @@ def test_a_dummy_head_shadows_the_far_ear_in_the_treble_only():
     far, near = torch.fft.rfft(simulation._ears(responses, 16000)[0], 16000).abs()
     assert 20 * (near / far).log10()[100] < 2
     assert 20 * (near / far).log10()[6000] > 15
+
+
+def test_decorrelated_bleed_keeps_its_level_and_its_bass_and_loses_its_coherence_in_the_treble():
+    signal = noise(1, 4 * 44100, dtype=torch.float32)
+    changed = effects.decorrelate(signal, 44100, np.random.default_rng(3))
+    _, kept = coherence(signal[0].numpy(), changed[0].numpy(), nperseg=512)
+    assert kept[1] > 0.98 > 0.5 > kept[-50:].mean()
+    assert float(changed.std()) == pytest.approx(1, abs=0.1)

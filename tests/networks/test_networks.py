@@ -8,8 +8,9 @@ from torch import nn
 
 from lightning_posm import InputError
 from lightning_posm.bss import STFT, Settings
-from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork, storage
+from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
 from lightning_posm.training.losses import network_loss
+from lightning_posm.weights import storage
 
 
 def test_the_papers_network_has_the_papers_layers():

@@ -1,11 +1,10 @@
 """Separators of waveforms as DNN_n."""
 
-import os
 import sys
 
 import pytest
 import torch
-from support import in_a_room, noise, refusal, relative_error
+from support import in_a_room, noise, refusal, relative_error, skip
 from torch import nn
 
 from lightning_posm import BleedRemover, InputError, Separator
@@ -51,8 +50,7 @@ def test_hdemucs_is_loaded_from_torchaudios_own_file(tmp_path, monkeypatch):
     try:
         from torchaudio.models import hdemucs_high
     except OSError:
-        assert not os.environ.get("CI"), "CI must have a torchaudio that fits its torch"
-        pytest.skip("torchaudio is built for another torch")
+        skip("torchaudio is built for another torch")
     monkeypatch.setenv("TORCH_HOME", str(tmp_path))
     (folder := tmp_path / "hub/torchaudio/models").mkdir(parents=True)
     weights = hdemucs_high(["drums", "bass", "other", "vocals"]).half().state_dict()

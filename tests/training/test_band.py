@@ -8,7 +8,7 @@ import torch
 from support import REPO, SHORT, band, cli, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
-from lightning_posm import audio
+from lightning_posm import Separator, audio
 from lightning_posm.training import FullBandTraining, losses
 from lightning_posm.weights import storage
 
@@ -32,6 +32,7 @@ def recipe(whole_bands, kits, tmp_path_factory):
     stages = {
         "band": ["--model.network.width=2", "--data.batches_per_epoch=15", "--data.excerpt_seconds=30"],
         "full_band": ["--model.width=1", "--data.batches_per_epoch=15", "--data.fresh_every=1"],
+        "quality": ["--model.instruments=[vocals,bass,drums]", "--data.batches_per_epoch=14", "--data.fresh_every=1"],
     }
     with contextlib.chdir(folder):
         for stage, options in stages.items():
@@ -58,6 +59,12 @@ def test_the_second_stage_trains_the_full_band_network_alone(recipe):
     assert min(logged(recipe / "runs/full_band", "train/grad_norm/full_band")) > 0
     loaded = FullBandTraining.load_from_checkpoint(recipe / "runs/full_band/checkpoints/last.ckpt")
     assert torch.equal(*(parameters_to_vector(each.full_band.parameters()) for each in (loaded, second)))
+
+
+def test_the_third_stage_gives_the_model_a_quality_estimator_of_its_own(recipe):
+    model, stems = storage.load_model(recipe / "quality"), in_a_room(seconds=2)[:, 0]
+    assert logged(recipe / "runs/quality", "val/loss")[0] > 0
+    assert Separator.from_model(model, ["vocals", "piano"]).quality(stems, 8000).isnan().tolist() == [False, True]
 
 
 def test_the_recipe_for_pairs_trains_and_validates(corpus, tmp_path):

@@ -14,7 +14,7 @@ from lightning_posm import PoSMIDLMA, Separator
 from lightning_posm.bss import STFT, Settings
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.recording import Waveform
-from lightning_posm.separator import module
+from lightning_posm.separator import pipeline
 from lightning_posm.training import FineTuning, hardware
 
 
@@ -99,9 +99,11 @@ def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_
 
 @pytest.mark.parametrize("make", [Separator.blind, lambda: Separator.pretrained(["vocals", "drums"])])
 def test_a_stream_goes_to_the_separators_device(make, monkeypatch):
-    monkeypatch.setattr(module, "render", lambda survey, plan, fits, device: [torch.empty(1, 2, 9, device=device)])
-    monkeypatch.setattr(module.Hearing, "add", lambda *_: None)  # which needs real samples
-    block = next(make().to("meta").stream(Waveform(noise(2, 16000, dtype=torch.float32), 8000)))
+    monkeypatch.setattr(pipeline, "fit", lambda survey, plan, device, *_: device)
+    monkeypatch.setattr(pipeline, "render", lambda survey, fitted_on, _: [torch.empty(1, 2, 9, device=fitted_on)])
+    separator = make().to("meta")
+    separator.checks_quality = False  # which needs real samples
+    block = next(separator.stream(Waveform(noise(2, 16000, dtype=torch.float32), 8000)))
     assert block.is_meta
 
 

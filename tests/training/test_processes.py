@@ -161,16 +161,14 @@ def test_dashboards_get_everything_once_under_ddp(corpus, tmp_path):
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
     assert (set(events.Tags()["images"]), set(events.Tags()["audio"])) == (pictures, sounds)
     assert [event.value for event in events.Scalars("val/sdri")] == pytest.approx(logged(tmp_path, "val/sdri"))
+    assert b"model.optimizer.lr" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
 def test_two_wandb_runs_differ_in_their_configs_where_their_settings_do(corpus, tmp_path):
-    import wandb
-
     configs = []
     for delta in (1e-5, 1e-3):
         options = ["--config", CONFIGS / "wandb.yaml", "--trainer.limit_val_batches=0", f"--model.delta={delta}"]
-        cli(*fit_arguments(corpus, root := tmp_path / str(delta), *options))
-        wandb.finish()
+        spawn(*fit_arguments(corpus, root := tmp_path / str(delta), *options))
         updates = [item for record in wandb_records(root) for item in record.config.update]
         configs.append({item.key: json.loads(item.value_json) for item in updates if item.key != "_wandb"})
     assert {key: value for key, value in configs[1].items() if configs[0][key] != value} == {"model.delta": 1e-3}

@@ -10,7 +10,8 @@ FOLDER = Path(__file__).parent
 # Floats in a vector, and the compiler's flags for it. The first is for any processor, and the others for x86.
 VARIANTS = {4: [], 8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
 # The torch code that the kernel mirrors.
-MIRRORED = "sources/nmf.py sources/product.py spatial/demixing.py spatial/projection.py spatial/full_rank.py".split()
+MIRRORED = ["sources/nmf.py", "sources/product.py"]
+MIRRORED += [f"spatial/{name}.py" for name in ("demixing", "projection", "full_rank", "joint_diagonal")]
 
 
 def library(lanes: int) -> Path:

@@ -16,21 +16,18 @@ from torch.nn.functional import pad
 from lightning_posm.bss import kernel
 from lightning_posm.bss.algorithm import Problem, State
 from lightning_posm.bss.gradients import map_tensors
+from lightning_posm.bss.kernel.layouts import LAYOUTS
 from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, nmf
-from lightning_posm.bss.spatial import FullRank, IterativeProjection, full_rank, projection
-from lightning_posm.bss.spatial.demixing import Demixer, DemixingState
 
 log = logging.getLogger(__name__)
 
 FIXED_SOURCE_MODELS = (Networks, Laplace)  # which the inner iterations leave as they are. The kernel also knows `NMF`
-MOST_MICS, MOST_SOURCES, MOST_BASES = 8, 16, 200  # which bound its stack
+MOST_SOURCES, MOST_BASES = 16, 200  # which bound its stack
 TILE = 20  # as in job.h
 
-_COUNTS = (
-    "n_bins n_frames padded_frames n_sources n_mics n_bases padded_bases is_full_rank n_iterations n_unscaled n_threads"
-)
-_GUARDS = "floor lowest highest nmf_tiny load tiny sum_load covariance_load damping"
-_ARRAYS = "mixture network in_use basis activation demixing mixing colouring covariances scratch"
+_COUNTS = "n_bins n_frames padded_frames n_sources n_mics n_bases padded_bases model n_iterations n_unscaled n_threads"
+_GUARDS = "floor lowest highest nmf_tiny load tiny sum_load covariance_load damping variance_floor"
+_ARRAYS = "mixture network in_use basis activation demixing mixing colouring covariances gains scratch"
 
 
 class _Job(ctypes.Structure):
@@ -79,68 +76,6 @@ class _Sources(NamedTuple):
         return self.factors.basis.shape[2] if self.factors else 0
 
 
-class _DemixingLayout:
-    """How the kernel takes `IterativeProjection`."""
-
-    is_full_rank = False
-
-    def __init__(self, problem: Problem) -> None:
-        self.mixture, self.n_sources = problem.mixture, problem.n_sources
-        self.projects_back = bool(problem.spatial_model.project_back)
-
-    def fits(self, sources: _Sources) -> bool:
-        n_mics = self.mixture.white.shape[2]
-        return n_mics <= MOST_MICS and not (sources.factors and self.projects_back and n_mics > self.n_sources)
-
-    def guards(self) -> list[float]:
-        return [projection.COVARIANCE_LOAD[torch.float32], projection.TINY]
-
-    def n_unscaled(self, state: DemixingState, n_iterations: int) -> int:
-        return int(state.is_identity) if self.projects_back else n_iterations
-
-    def observations(self) -> Tensor:
-        return self.mixture.outer.movedim(1, -1)
-
-    def arrays(self, state: DemixingState) -> dict[str, Tensor]:
-        matrices = state.demixer._asdict() | {"colouring": self.mixture.colouring[:, self.mixture.ref_mic]}
-        return {name: torch.view_as_real(each).mT for name, each in matrices.items()}
-
-    def state(self, arrays: dict[str, Tensor]) -> DemixingState:
-        return DemixingState(
-            Demixer(*(torch.complex(*arrays[name].unbind(-2)) for name in Demixer._fields)), self.n_sources
-        )
-
-
-class _FullRankLayout:
-    """How the kernel takes `FullRank`."""
-
-    is_full_rank = True
-
-    def __init__(self, problem: Problem) -> None:
-        self.mixture = problem.mixture
-
-    def fits(self, sources: _Sources) -> bool:
-        return self.mixture.white.shape[2] == 2
-
-    def guards(self) -> list[float]:
-        return [getattr(full_rank, name) for name in "MIXTURE_LOAD TINY SUM_LOAD COVARIANCE_LOAD DAMPING".split()]
-
-    def n_unscaled(self, state: Any, n_iterations: int) -> int:
-        return 0
-
-    def observations(self) -> Tensor:
-        return torch.view_as_real(self.mixture.white).permute(0, 2, 4, 3, 1)
-
-    def arrays(self, state: full_rank.Covariances) -> dict[str, Tensor]:
-        return {"covariances": state.packed}
-
-    def state(self, arrays: dict[str, Tensor]) -> full_rank.Covariances:
-        return full_rank.Covariances(arrays["covariances"])
-
-
-SPATIAL_MODELS: dict[type, Any] = {IterativeProjection: _DemixingLayout, FullRank: _FullRankLayout}
-
-
 class Fused:
     """The kernel on one mixture, which it lays out in blocks of bins once."""
 
@@ -153,7 +88,7 @@ class Fused:
         n_fixed = sum(type(model) in FIXED_SOURCE_MODELS for model in self.models)
         n_nmf = sum(type(model) is NMF for model in self.models)
         is_known = n_fixed + n_nmf == len(self.models) and max(n_fixed, n_nmf) == 1
-        layout = SPATIAL_MODELS.get(type(problem.spatial_model))
+        layout = LAYOUTS.get(type(problem.spatial_model))
         self.layout: Any = layout(problem) if layout and is_known else None
 
     def takes(self, state: State) -> bool:
@@ -161,13 +96,12 @@ class Fused:
             return False
         sources, outer = self._sources(state), self.problem.mixture.outer
         tensors: list[Tensor] = []
-        map_tensors(tensors.append, (outer, sources, state.spatial[0]))
+        map_tensors(tensors.append, (outer, sources, self.layout.arrays(state.spatial)))
         if outer.dtype != torch.float32 or not all(map(_is_plain, tensors)):
             return False
         is_small = self.problem.n_sources <= MOST_SOURCES and sources.n_bases <= MOST_BASES
-        return (
-            is_small and any(each is not None for each in sources) and self.layout.fits(sources) and load() is not None
-        )
+        has_sources = any(each is not None for each in sources)
+        return is_small and has_sources and self.layout.fits(sources.factors is not None) and load() is not None
 
     def run(self, state: State, n_iterations: int) -> State:
         """The state after so many inner iterations."""
@@ -205,9 +139,9 @@ class Fused:
     def _job(self, state: State, n_bases: int, n_iterations: int) -> _Job:
         sizes = self.n_bins, self.n_frames, self.padded_frames, self.problem.n_sources, self.n_mics
         n_unscaled = self.layout.n_unscaled(state.spatial, n_iterations)
-        course = self.layout.is_full_rank, n_iterations, n_unscaled, torch.get_num_threads()
+        course = self.layout.number, n_iterations, n_unscaled, torch.get_num_threads()
         return _Job(
-            *sizes, n_bases, self._padded(n_bases), *course, nmf.FLOOR, *nmf.BOUNDS, nmf.TINY, *self.layout.guards()
+            *sizes, n_bases, self._padded(n_bases), *course, nmf.FLOOR, *nmf.BOUNDS, nmf.TINY, **self.layout.guards()
         )
 
     def _source_arrays(self, sources: _Sources) -> dict[str, Tensor]:

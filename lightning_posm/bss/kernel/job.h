@@ -19,12 +19,14 @@ typedef float narrow __attribute__((vector_size(2 * LANES), may_alias));
 typedef double wide __attribute__((vector_size(4 * LANES), may_alias));
 typedef struct { wide re, im; } complex_wide;
 
+enum { DEMIXING, FULL_RANK, JOINT_DIAGONAL }; /* the spatial models */
+
 /* One item of a batch. Shapes leave out the first axis, blocks or their quarters, and the last, their bins. */
 typedef struct {
     int64_t n_bins, n_frames, padded_frames, n_sources, n_mics, n_bases, padded_bases;
-    int64_t is_full_rank, n_iterations, n_unscaled, n_threads; /* the first n_unscaled fit the NMF to W x */
+    int64_t model, n_iterations, n_unscaled, n_threads;        /* the first n_unscaled fit the NMF to W x */
     double floor, lowest, highest, nmf_tiny;                   /* the guards of nmf.py */
-    double load, tiny, sum_load, covariance_load, damping;     /* those of the spatial model */
+    double load, tiny, sum_load, covariance_load, damping, variance_floor; /* those of the spatial model */
     const vec *mixture;             /* x x^H (mics^2, frames); at full rank x (2 mics, real and imaginary, frames) */
     const vec *network;             /* beta / R_dnn (sources, frames), or NULL */
     const float *in_use;            /* (sources) alone. With no bases there is no NMF */
@@ -33,6 +35,7 @@ typedef struct {
     complex_wide *demixing, *mixing; /* W and its inverse (mics, mics) */
     const complex_wide *colouring;  /* its row for the reference microphone (mics) */
     wide *covariances;              /* G (sources, 4) */
+    vec *gains;                     /* g (sources, mics) */
     float *scratch;                 /* `scratch_size` floats for each thread */
 } Job;
 
@@ -42,7 +45,7 @@ typedef struct {
     const vec *mixture, *network;
     vec *basis;
     vec *precision, *total, *power, *variance; /* (sources, frames): 1 / R, 1 / r or r, and the NMF's P and r */
-    vec *posterior;                            /* (8, frames) */
+    vec *posterior;                            /* (8, or 3 for each microphone, frames) */
     vec *work;                                 /* for any one step's larger arrays, which a small stack can't hold */
     float *sums;                               /* for V: (sources, 2, frames, padded bases), over the thread's blocks */
 } Block;
@@ -61,5 +64,14 @@ INLINE void store_narrowed(vec *pair, int quarter, wide values) {
 
 INLINE wide root(wide values) {
     EACH(lane, LANES / 2) values[lane] = __builtin_sqrt(values[lane]);
+    return values;
+}
+
+INLINE vec square_roots(vec values) {
+    float roots[LANES];
+    memcpy(roots, &values, sizeof values);
+#pragma omp simd
+    EACH(lane, LANES) roots[lane] = __builtin_sqrtf(roots[lane]);
+    memcpy(&values, roots, sizeof values);
     return values;
 }

@@ -1,4 +1,4 @@
-/* The inner iterations of both spatial models, fused. The Python files of the same names define them.
+/* The inner iterations of three spatial models, fused. The Python files of the same names define them.
  *
  * Bins meet only in the update of V. So one pass over a block, while it is in the cache, ends an iteration with the
  * spatial update, and takes the next as far as the sums for V.
@@ -11,6 +11,8 @@
 #include "full_rank.h"
 #include "projection.h"
 
+#include "joint_diagonal.h"
+
 #ifdef _OPENMP
 #include <omp.h>
 #else
@@ -20,10 +22,15 @@
 
 static ptrdiff_t size_of_sums(const Job *job) { return job->n_sources * 2 * job->padded_frames * job->padded_bases; }
 
-static ptrdiff_t size_of_work(const Job *job) { return 4 * (job->n_sources * job->n_mics * job->n_mics + job->padded_bases) * LANES; }
+static ptrdiff_t size_of_work(const Job *job) {
+    ptrdiff_t M = job->n_mics, n_rows = job->n_sources > M ? job->n_sources : M;
+    return 4 * (n_rows * M * M + job->padded_bases) * LANES;
+}
+
+static ptrdiff_t posterior_rows(const Job *job) { return job->model == JOINT_DIAGONAL ? 3 * job->n_mics : 8; }
 
 int64_t scratch_size(const Job *job) {
-    return size_of_sums(job) + (4 * job->n_sources + 8) * job->padded_frames * BLOCK + size_of_work(job);
+    return size_of_sums(job) + (4 * job->n_sources + posterior_rows(job)) * job->padded_frames * BLOCK + size_of_work(job);
 }
 
 static Block block_of(const Job *job, ptrdiff_t index, float *scratch) {
@@ -35,39 +42,48 @@ static Block block_of(const Job *job, ptrdiff_t index, float *scratch) {
         .network = job->network ? job->network + index * each : NULL,
         .basis = job->basis + index * job->n_sources * job->n_bases * 2,
         .precision = rows, .total = rows + each, .power = rows + 2 * each, .variance = rows + 3 * each,
-        .posterior = rows + 4 * each, .work = rows + 4 * each + 8 * row, .sums = scratch,
+        .posterior = rows + 4 * each, .work = rows + 4 * each + posterior_rows(job) * row, .sums = scratch,
     };
 }
 
 #define EACH_IN_USE(n) EACH(n, job->n_sources) if (job->in_use[n])
 
 static void update_spatial_model(const Job *job, const Block *block, ptrdiff_t n_times) {
-    if (job->is_full_rank) EACH(time, n_times) update_covariances(job, block);
+    if (job->model == FULL_RANK) EACH(time, n_times) update_covariances(job, block);
+    else if (job->model == JOINT_DIAGONAL) EACH(time, n_times) update_diagonalisation(job, block);
     else if (n_times) update_demixer(job, block, n_times);
+}
+
+/* What the NMF is fitted to, for the models in which that depends on r. */
+static void update_statistics(const Job *job, const Block *block) {
+    if (job->model == FULL_RANK) update_traces(job, block);
+    else update_diagonal_traces(job, block);
 }
 
 /* Ends the iteration before `iteration`, and begins that one. */
 static void pass(const Job *job, const Block *block, ptrdiff_t iteration) {
+    int is_demixing = job->model == DEMIXING;
     EACH_IN_USE(n) build(job, block, n);
-    if (job->is_full_rank) update_variances(job, block);
+    if (!is_demixing) update_variances(job, block);
     update_spatial_model(job, block, iteration > 0);
     if (iteration == job->n_iterations) return;
-    if (job->is_full_rank) update_traces(job, block);
-    else output_powers(job, block, iteration >= job->n_unscaled);
+    if (job->model == JOINT_DIAGONAL) update_channel_powers(job, block);
+    if (is_demixing) output_powers(job, block, block->power, job->n_sources, iteration >= job->n_unscaled);
+    else update_statistics(job, block);
     EACH_IN_USE(n) {
         update_basis(job, block, n);
         build(job, block, n);
-        if (!job->is_full_rank) sum_for_activation(job, block, n);
+        if (is_demixing) sum_for_activation(job, block, n);
     }
-    if (!job->is_full_rank) return;
+    if (is_demixing) return;
     update_variances(job, block);
-    update_traces(job, block);
+    update_statistics(job, block);
     EACH_IN_USE(n) sum_for_activation(job, block, n);
 }
 
 /* With no NMF, r stays as it is, and a block can go through all iterations at once. */
 static void pass_without_nmf(const Job *job, const Block *block) {
-    if (job->is_full_rank) update_variances(job, block);
+    if (job->model != DEMIXING) update_variances(job, block);
     update_spatial_model(job, block, job->n_iterations);
 }
 

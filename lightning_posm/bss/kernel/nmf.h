@@ -21,7 +21,7 @@ INLINE const vec *weigh(const Job *job, const Block *block, ptrdiff_t n, ptrdiff
     ptrdiff_t at = n * block->row + 2 * frame;
     const vec *precision = block->precision + at;
     EACH(v, 2 * TILE) observed[v] = precision[v] * precision[v] * block->power[at + v];
-    if (job->is_full_rank)
+    if (job->model != DEMIXING)
         EACH(v, 2 * TILE) modelled[v] = precision[v] * precision[v] * block->variance[at + v];
     else if (block->network)
         EACH(v, 2 * TILE) modelled[v] = precision[v] * precision[v] / (precision[v] + block->network[at + v]);
@@ -31,12 +31,7 @@ INLINE const vec *weigh(const Job *job, const Block *block, ptrdiff_t n, ptrdiff
 }
 
 INLINE vec rescaled(const Job *job, vec factor, vec numerator, vec denominator) {
-    vec ratio = (numerator + (float)job->nmf_tiny) / (denominator + (float)job->nmf_tiny);
-    float roots[LANES];
-    memcpy(roots, &ratio, sizeof ratio);
-#pragma omp simd
-    EACH(lane, LANES) roots[lane] = __builtin_sqrtf(roots[lane]);
-    memcpy(&ratio, roots, sizeof ratio);
+    vec ratio = square_roots((numerator + (float)job->nmf_tiny) / (denominator + (float)job->nmf_tiny));
     return -at_least(-at_least(factor * ratio, job->lowest), -job->highest);
 }
 

@@ -1,8 +1,8 @@
 /* demixing.py and projection.py, on one block. */
 
-/* P = |w^H x|^2 for every source, with W as it is or projected back. */
-static void output_powers(const Job *job, const Block *block, int is_projected) {
-    ptrdiff_t M = job->n_mics, N = job->n_sources;
+/* P = |w^H x|^2 for the first N rows, with W as it is or projected back. */
+static void output_powers(const Job *job, const Block *block, vec *out, ptrdiff_t N, int is_projected) {
+    ptrdiff_t M = job->n_mics;
     vec (*packed)[2 * M * M] = (void *)block->work;
     EACH(quarter, 4) EACH(n, N) {
         ptrdiff_t at = (4 * block->index + quarter) * M;
@@ -18,7 +18,7 @@ static void output_powers(const Job *job, const Block *block, int is_projected) 
             store_narrowed(packed[n] + 2 * (a * M + b), quarter, gain * (entry.re + entry.im));
         }
     }
-    combine(block->power, packed[0], N, block->mixture, M * M, block->row, 0);
+    combine(out, packed[0], N, block->mixture, M * M, block->row, 0);
 }
 
 /* One step of a sweep: w = U^-1 a_n / sqrt(a_n^H U^-1 a_n), and A = W^-1 follows. U^-1 is NULL for the background. */
@@ -42,8 +42,7 @@ INLINE void project(complex_wide *W, complex_wide *A, const complex_wide *invers
 }
 
 /* So many sweeps of iterative projection, from each source's J U. */
-INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t n_sweeps, ptrdiff_t M) {
-    ptrdiff_t N = job->n_sources;
+INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t N, ptrdiff_t n_sweeps, ptrdiff_t M) {
     EACH(quarter, 4) {
         ptrdiff_t at = (4 * block->index + quarter) * M * M;
         complex_wide (*inverses)[M * M] = (void *)(block->work + 2 * N * M * M);
@@ -58,15 +57,19 @@ INLINE void sweep(const Job *job, const Block *block, const vec *sums, ptrdiff_t
     }
 }
 
-/* U = (1 / J) sum_j x x^H / r for each source, then the sweeps. With a constant M the compiler unrolls them. */
-static void update_demixer(const Job *job, const Block *block, ptrdiff_t n_sweeps) {
-    ptrdiff_t M = job->n_mics, N = job->n_sources;
-    const vec *precisions[N];
+/* U = (1 / J) sum_j x x^H / r for N rows, then the sweeps. With a constant M the compiler unrolls them. */
+static void project_rows(const Job *job, const Block *block, const vec **precisions, ptrdiff_t N, ptrdiff_t n_sweeps) {
+    ptrdiff_t M = job->n_mics;
     vec *sums = block->work;
-    EACH(n, N) precisions[n] = product_precision(job, block, n);
     sum_frames(sums, precisions, N, block->mixture, M * M, block->row, job->n_frames);
-    if (M == 2) sweep(job, block, sums, n_sweeps, 2);
-    else if (M == 3) sweep(job, block, sums, n_sweeps, 3);
-    else if (M == 4) sweep(job, block, sums, n_sweeps, 4);
-    else sweep(job, block, sums, n_sweeps, M);
+    if (M == 2) sweep(job, block, sums, N, n_sweeps, 2);
+    else if (M == 3) sweep(job, block, sums, N, n_sweeps, 3);
+    else if (M == 4) sweep(job, block, sums, N, n_sweeps, 4);
+    else sweep(job, block, sums, N, n_sweeps, M);
+}
+
+static void update_demixer(const Job *job, const Block *block, ptrdiff_t n_sweeps) {
+    const vec *precisions[job->n_sources];
+    EACH(n, job->n_sources) precisions[n] = product_precision(job, block, n);
+    project_rows(job, block, precisions, job->n_sources, n_sweeps);
 }

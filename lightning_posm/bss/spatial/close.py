@@ -7,7 +7,7 @@ to microphone m, so W starts at the identity and needs no inverse. Spectrograms 
 track at the same level, and matrices are (bins, tracks, tracks).
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import torch
 from torch import Tensor
@@ -38,13 +38,15 @@ class CloseMicrophones(SpatialModel):
 
     Args:
         players: A number for each track. Tracks with the same one aren't cleaned of each other.
+        twins: Tracks that no other is cleaned of, since another track has their sound.
     """
 
     time_invariant = True
 
-    def __init__(self, players: Sequence[int]) -> None:
+    def __init__(self, players: Sequence[int], twins: Collection[int] = ()) -> None:
         super().__init__()
         self.players = list(players)
+        self.twins = list(twins)
 
     def fewest_mics(self, n_sources: int) -> int:
         return n_sources
@@ -63,7 +65,7 @@ class CloseMicrophones(SpatialModel):
 
     def update(self, mixture: Mixture, state: Tensor | None, precision: Tensor) -> Tensor:
         items = zip(mixture.spectrogram, precision, [None] * len(precision) if state is None else state, strict=True)
-        return torch.stack([refit(x, self.players, weights, demixing) for x, weights, demixing in items])
+        return torch.stack([refit(x, self.players, weights, demixing, self.twins) for x, weights, demixing in items])
 
     def stems(self, mixture: Mixture, state: Tensor | None, precision: Tensor, mic: int) -> Tensor:
         return mixture.spectrogram if state is None else apply(state, mixture.spectrogram)
@@ -87,14 +89,13 @@ class CloseMicrophones(SpatialModel):
 
 
 def refit(
-    x: Tensor, players: Sequence[int], weights: Tensor, demixing: Tensor | None = None, n_sweeps: int | None = None
+    x: Tensor, players: Sequence[int], weights: Tensor, demixing: Tensor | None = None, twins: Collection[int] = ()
 ) -> Tensor:
     """W for `weights` 1 / r, going on from `demixing`.
 
     A bin that holds nothing but bleed could cancel the player that it came from. So from the identity, a bin is at
     first cleaned only of the tracks that are purer there: those whose own player has a larger share of it.
     """
-    n_sweeps = SWEEPS if n_sweeps is None else n_sweeps
     order, n_first = _in_halves(x.shape[-1], x.device)
     x, weights = x[..., order], weights[..., order]
     eye = torch.eye(len(x), dtype=torch.complex128, device=x.device)
@@ -103,8 +104,8 @@ def refit(
     purity = _pooled(own_power) / (_pooled(power(x).sum(-1)) + TINY)
     rows = list((eye.expand(x.shape[1], -1, -1) if demixing is None else demixing).unbind(1))
     cleaned = list(x if demixing is None else apply(demixing, x))
-    interferers = _interferers(x.detach(), players)
-    for sweep in range(n_sweeps + (demixing is None)):
+    interferers = _interferers(x.detach(), players, twins)
+    for sweep in range(SWEEPS + (demixing is None)):
         for track, others in enumerate(interferers):
             W, y = (torch.stack([each[k] for k in others], 1) for each in (rows, cleaned))
             if demixing is None and sweep == 0:
@@ -128,9 +129,9 @@ def _in_halves(n_frames: int, device: torch.device) -> tuple[Tensor, int]:
     return torch.tensor(order, device=device), sum(frame // run % 2 == 0 for frame in order)
 
 
-def _interferers(x: Tensor, players: Sequence[int]) -> list[list[int]]:
+def _interferers(x: Tensor, players: Sequence[int], twins: Collection[int]) -> list[list[int]]:
     """For each track, those of the other players. Of many, only the ones that are the most coherent with it."""
-    others = [[k for k, each in enumerate(players) if each != player] for player in players]
+    others = [[k for k, each in enumerate(players) if each != player and k not in twins] for player in players]
     if max(map(len, others)) <= MOST_INTERFERERS:
         return others
     by_bin = x.transpose(0, 1).contiguous()

@@ -23,6 +23,7 @@ from lightning_posm.bss.spatial.demixing import Demixer
 from lightning_posm.bss.spatial.projection import inverse_covariances, iterative_projection
 
 OTHER_CHANNELS = 0.05  # a source's first gain in the channels that aren't its own
+GAIN_LOAD = 1e-3  # share of a source's gains that is added to each, where every bin has its own
 FLOOR = 1e-9  # added to Y
 TINY = 1e-20
 
@@ -37,6 +38,7 @@ class JointDiagonal(SpatialModel):
 
     Args:
         gains_by_bin: Give each bin its own g. Sharing it ties the bins together, which a blind method needs.
+            With networks, gains by bin do better.
     """
 
     def __init__(self, gains_by_bin: bool = False) -> None:
@@ -44,8 +46,15 @@ class JointDiagonal(SpatialModel):
         self.gains_by_bin = gains_by_bin
 
     def start(self, mixture: Mixture, n_sources: int) -> Diagonalisation:
-        """Q is the identity on x, and the channels go to the sources in turn."""
+        """Q is the identity on x, and the channels go to the sources in turn.
+
+        With `gains_by_bin`, it starts as the full-rank model does: every G is the identity on the whitened mixture.
+        """
         n_batch, n_bins, n_mics, _ = mixture.white.shape
+        if self.gains_by_bin:
+            eye = torch.eye(n_mics, dtype=torch.complex128, device=mixture.white.device)[..., None]
+            eye = eye.expand(n_batch, -1, -1, n_bins)
+            return Diagonalisation(Demixer(eye, eye), mixture.outer.new_ones(n_batch, n_bins, n_sources, n_mics))
         sources, channels = (torch.arange(count, device=mixture.white.device) for count in (n_sources, n_mics))
         gains = torch.where(channels % n_sources == sources[:, None], 1.0, OTHER_CHANNELS).to(mixture.outer.dtype)
         return Diagonalisation(demixing.identity(mixture), gains.expand(n_batch, n_bins, -1, -1))
@@ -66,6 +75,8 @@ class JointDiagonal(SpatialModel):
         sums = [gains * matmul(r, each.mT) for each in (_channel_power(mixture, state) * inverse.square(), inverse)]
         observed, modelled = sums if self.gains_by_bin else (each.sum(1, keepdim=True) for each in sums)
         gains = gains * ((observed + TINY) / (modelled + TINY)).sqrt()
+        if self.gains_by_bin:
+            gains = gains + GAIN_LOAD * gains.sum(-1, keepdim=True)
         weights = _inverse_variance(gains, r).transpose(1, 2)
         return Diagonalisation(iterative_projection(state.diagonaliser, inverse_covariances(mixture, weights)), gains)
 

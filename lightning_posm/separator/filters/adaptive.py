@@ -1,7 +1,8 @@
 """Filters that change with every frame, such as the full-rank model's. The source models run on each block."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from lightning_posm.bss import Iteration
 from lightning_posm.bss.gradients import map_tensors
 from lightning_posm.bss.iteration import SpatialFit
 from lightning_posm.bss.precision import matmul
+from lightning_posm.bss.transforms import apply_matrices
 from lightning_posm.separator.filters.array import ArrayFilters, sounding_frames
 from lightning_posm.separator.guides import deviation_above, guide_of, guided, magnitude
 from lightning_posm.separator.plan import FirstPass, Plan
@@ -20,74 +22,89 @@ MOST_ALPHA = 0.5  # there
 LOAD = 1e-6  # of a covariance's mean diagonal
 
 
+class _FirstResult(NamedTuple):
+    fit: SpatialFit
+    stems: Tensor  # (mics wanted, sources, bins, frames)
+
+
 @dataclass(frozen=True)
 class AdaptiveFilters(ArrayFilters):
     plan: Plan
     bands: list[SpatialFit]
-    linear: (
-        Tensor | None
-    )  # the nearest fixed filters (mics wanted, sources, main mics, bins), for the full-band network
+    linear: Tensor | None  # for the full-band network: the nearest fixed filters (mics wanted, sources, mics, bins)
+    whole: list[Tensor] | None  # each band's stems, if the excerpt was the whole recording
 
     @staticmethod
     def excerpt_share(plan: Plan) -> float:
         return 2 / len(plan.main)
 
     @staticmethod
-    def spatial_result(plan: Plan, last: Iteration, item: int) -> SpatialFit:
-        return map_tensors(lambda tensor: tensor[item, None], last.spatial_fit())
+    def spatial_result(plan: Plan, last: Iteration, item: int) -> _FirstResult:
+        return _FirstResult(map_tensors(lambda each: each[item, None], last.spatial_fit()), _stems(plan, last)[:, item])
 
     @classmethod
     def fit(cls, first: FirstPass) -> Self:
         plan, guide = first.plan, guide_of(first.plan)
-        assert isinstance(first.spatial, SpatialFit)
-        bands, linear = [first.spatial], []
-        if plan.full_band:
-            last = _fit_guided(plan, first.x, magnitude(first.stems), 0.0, 1, first.spatial)
-            linear.append(_nearest_fixed_filters(first.x, _stems(plan, last)))
+        fits, linear, whole = [], [], []
+
+        def keep(x: Tensor, fit: SpatialFit, stems: Tensor) -> None:
+            fits.append(fit)
+            if plan.full_band:
+                linear.append(_nearest_fixed_filters(x, stems))
+            if first.is_whole:
+                whole.append(stems)
 
         def separate(band: Tensor, deviation: Tensor, alpha: float) -> Tensor:
             return _fit_guided(plan, band[plan.main], deviation, alpha, FITTING_ITERATIONS).stems()
 
+        keep(first.x, first.spatial.fit, plan.core.post_filter(first.stems, first.spatial.stems, first.x))
         for band, deviation in guide.upper_bands(first, plan.stft, separate):
             last = _fit_guided(plan, band[plan.main], deviation, guide.alpha, FITTING_ITERATIONS)
-            bands.append(last.spatial_fit())
-            if plan.full_band:
-                linear.append(_nearest_fixed_filters(band[plan.main], _stems(plan, last)))
-        return cls(plan, bands, torch.cat(linear, -1) if linear else None)
+            keep(band[plan.main], last.spatial_fit(), _stems(plan, last))
+        return cls(plan, fits, torch.cat(linear, -1) if linear else None, whole or None)
 
     def apply(self, waveform: Tensor) -> Tensor:
         plan, stft = self.plan, self.plan.at_rate(self.plan.stft)
-        spectrogram, n_sources = stft(waveform[plan.main]), len(plan.core.networks)
-        shares = (spectrogram[_wanted(plan), None] / n_sources).repeat(1, n_sources, 1, 1)
-        if len(frames := sounding_frames(spectrogram)) < 2:
-            return stft.inverse(shares, waveform.shape[-1])
+        spectrogram = stft(waveform[plan.main])
+        n_sources, n_frames = len(plan.core.networks), spectrogram.shape[-1]
+        frames = sounding_frames(spectrogram)
+        is_all = bool(self.whole) or len(frames) == n_frames
+        x = spectrogram if is_all else spectrogram[..., frames]
 
         def to_waveform(bands: list[Tensor]) -> Tensor:
-            separated = shares.clone()
-            separated[..., frames] = torch.cat(bands, -2)[..., : stft.n_bins, :]
+            """Frames of digital silence are shared equally."""
+            separated = torch.cat([band.mT for band in bands], -1).mT[..., : stft.n_bins, :]
+            if not is_all:
+                shares = (spectrogram[_wanted(plan), None] / n_sources).repeat(1, n_sources, 1, 1)
+                separated = shares.index_copy(-1, frames, separated)
             return stft.inverse(separated, waveform.shape[-1])
 
-        own_band, *upper_bands = plan.bands(spectrogram[..., frames], plan.stft)
-        last = plan.core.replace(n_outer=min(plan.core.settings.n_outer, RENDERING_UPDATES)).fit(
-            own_band, start=self.bands[0]
-        )
-        stems = last.stems()
-        own = plan.core.post_filter(stems, _stems(plan, last), own_band)
-        if not plan.full_band:
-            deviations = [deviation_above(band, stems) for band in upper_bands]
-            return to_waveform([own, *self._upper_stems(upper_bands, deviations)])
+        if x.shape[-1] < 2:
+            return waveform[plan.mics, None].expand(-1, n_sources, -1) / n_sources
+        own_band, *upper_bands = plan.bands(x, plan.stft)
+        own = self.whole[0] if self.whole else self._own_stems(own_band)
+        reference = plan.mics.index(plan.ref_mic)
+        if plan.full_band is None or self.linear is None:
+            deviations = (deviation_above(band, own[reference]) for band in upper_bands)
+            return to_waveform(self.whole or [own, *self._upper_stems(upper_bands, deviations)])
 
-        assert self.linear is not None
-        by_fixed_filters = (self.linear[..., : stft.n_bins, None] * spectrogram[..., frames]).sum(2)
-        linear, reference = to_waveform([by_fixed_filters]), plan.mics.index(plan.ref_mic)
-        result = to_waveform([own, by_fixed_filters[..., plan.stft.n_bins :, :]])
-        if upper_bands:
+        by_fixed_filters = apply_matrices(self.linear, x)
+        linear = to_waveform([by_fixed_filters])
+        result = to_waveform(self.whole or [own, by_fixed_filters[..., plan.stft.n_bins :, :]])
+        if upper_bands and not self.whole:
             guide = plan.full_band.of_array(waveform[plan.pair], result[reference, None], linear[reference, None])[0]
-            deviations = plan.bands(magnitude(stft(guide)[..., frames]), plan.stft)[1:]
-            result = to_waveform([own, *self._upper_stems(upper_bands, deviations)])
+            guides = plan.bands(magnitude(stft(guide) if is_all else stft(guide)[..., frames]), plan.stft)[1:]
+            result = to_waveform([own, *self._upper_stems(upper_bands, guides)])
         return plan.full_band.of_array(waveform[plan.pair], result, linear, reference) if plan.refines else result
 
-    def _upper_stems(self, bands: list[Tensor], deviations: list[Tensor]) -> list[Tensor]:
+    def _own_stems(self, x: Tensor) -> Tensor:
+        """Algorithm 1 on a block in the networks' band, from the fitted spatial model."""
+        core = self.plan.core
+        last = core.replace(n_outer=min(core.settings.n_outer, RENDERING_UPDATES)).fit(x, start=self.bands[0])
+        stems = _stems(self.plan, last)
+        return core.post_filter(stems[self.plan.mics.index(self.plan.ref_mic)], stems, x)
+
+    def _upper_stems(self, bands: list[Tensor], deviations: Iterable[Tensor]) -> list[Tensor]:
         plan, alpha = self.plan, guide_of(self.plan).alpha
         parts = zip(bands, deviations, self.bands[1:], strict=True)
         return [

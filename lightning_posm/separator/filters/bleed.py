@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import zip_longest
 from typing import Self
 
 import torch
@@ -14,6 +16,7 @@ from lightning_posm.bss.sources.close_tracks import BLIND_ALPHA, CloseTracks
 from lightning_posm.bss.sources.features import where_loudest
 from lightning_posm.bss.spatial import close
 from lightning_posm.recording import Survey
+from lightning_posm.separator.full_band import in_parts
 from lightning_posm.separator.guides import magnitude, thinned, thinning
 from lightning_posm.separator.plan import Filters, FirstPass, Plan
 
@@ -90,7 +93,7 @@ class BleedFilters(Filters):
 
 def _by_network(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
     """Each band's W, guided by the full-band network."""
-    assert plan.full_band and isinstance(first.spatial, Tensor)
+    assert plan.full_band
     tracks = first.excerpt[plan.main]
     bleed = plan.to_waveform(first.x - close.apply(first.spatial, first.x), tracks.shape[-1])
     tracks, cleaned = thinned(plan, tracks, tracks - bleed)
@@ -99,8 +102,11 @@ def _by_network(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
     for _ in range(ROUNDS):
         if matrices:
             cleaned = tracks - plan.filtered(tracks, _bleed_of(torch.cat(matrices)).to(first.x.dtype))[0]
-        guide = plan.full_band.of_close_tracks(tracks, cleaned, plan.players, None if matrices else edge)
-        parts = zip(bands, plan.analyse(guide, plan.filter_stft), matrices or [None] * len(bands), strict=True)
+        correct = partial(
+            plan.full_band.of_close_tracks, players=plan.players, separated_below=None if matrices else edge
+        )
+        guide = in_parts(correct, tracks, cleaned)
+        parts = zip_longest(bands, plan.analyse(guide, plan.filter_stft), matrices)
         matrices = [_refit(plan, band, magnitude(own), [0.0] * len(band), start) for band, own, start in parts]
     return matrices
 

@@ -29,8 +29,9 @@ class FixedFilters(ArrayFilters):
         if every < 2 or core.settings.n_outer <= LATE_UPDATES + 1 or not all_named:
             return ArrayFilters.separate_band(plan, x)
         part = torch.cat(x.split(16, -1)[::every], -1)
-        early = core.replace(n_outer=core.settings.n_outer - LATE_UPDATES, wiener_refit=False).fit(part)
-        last = core.replace(n_outer=LATE_UPDATES + 1, nmf_warmup=0).fit(x, after=early)
+        fewer = {"n_outer": core.settings.n_outer - LATE_UPDATES, "wiener_refit": False}
+        early = core.replace(**core.settings.networks_leading | fewer).fit(part)
+        last = core.replace(n_outer=LATE_UPDATES + 1, nmf_warmup=1).fit(x, after=early)  # which starts at number 1
         return last, best_stems(last)
 
     @staticmethod
@@ -41,7 +42,6 @@ class FixedFilters(ArrayFilters):
     @classmethod
     def fit(cls, first: FirstPass) -> Self:
         plan, guide = first.plan, guide_of(first.plan)
-        assert isinstance(first.spatial, Tensor)
         is_final = not plan.long_window and len(plan.main) == len(first.excerpt)
         bands = [first.spatial[plan.mics] if is_final else _refitted(first)]
         upper_bands = guide.upper_bands(first, plan.filter_stft, partial(_reference_stems, plan))
@@ -67,7 +67,7 @@ def _refitted(first: FirstPass) -> Tensor:
     """The filters of the networks' band in their own STFT and on all microphones, guided by the first pass's stems."""
     plan = first.plan
     deviation = plan.filter_stft(plan.stft.inverse(first.stems)).abs()
-    alpha = min(plan.core.settings.alpha, UPPER_ALPHA)  # at 1, nothing would keep the sources in order
+    alpha = min(plan.core.settings.nmf_weight, UPPER_ALPHA)  # at 1, nothing would keep the sources in order
     return _demixing(plan, plan.own_band(first.excerpt, plan.filter_stft), deviation, alpha)
 
 

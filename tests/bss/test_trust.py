@@ -1,0 +1,61 @@
+"""`alpha="auto"`."""
+
+import pytest
+import torch
+from support import noise, relative_error, snr
+from torch import nn
+
+from lightning_posm import InputError, PoSMIDLMA
+
+BINS, FRAMES = 40, 150
+
+
+class Knowing(nn.Module):
+    def __init__(self, deviation):
+        super().__init__()
+        self.deviation = deviation
+
+    def forward(self, magnitude):
+        return self.deviation
+
+
+def scene(misled):
+    """Images (sources, mics, bins, frames), and the deviations of networks that may swap the sources in some bins."""
+    deviations = noise(2, 1, FRAMES, seed=1).abs() ** 2 * (0.5 + noise(2, BINS, 1, seed=2).abs())
+    mixing = torch.tensor([[1, 0.5], [0.6, 1]])[..., None, None] * (1 + 0.1 * noise(2, 2, BINS, 1, seed=3))
+    images = mixing * (deviations * noise(2, BINS, FRAMES, seed=4))[:, None]
+    believed = images[:, 0].abs()
+    if misled:
+        believed[:, ::3] = believed[:, ::3].flip(0)
+        believed = believed * noise(2, BINS, FRAMES, seed=5).abs() ** 2
+    return images.to(torch.complex64), believed.float()
+
+
+def separate(x, believed, **settings):
+    networks = [Knowing(each) for each in believed.unbind(1)]
+    return PoSMIDLMA(networks, n_outer=4, n_inner=4, epsilon=1e-2, unscaled_nmf=True, **settings)(x)
+
+
+def score(stems, images):
+    return snr(*(torch.view_as_real(each).flatten(1) for each in (stems, images[:, 0])))
+
+
+def test_each_item_gets_its_own_choice():
+    (familiar, unheard), believed = map(torch.stack, zip(scene(False), scene(True), strict=True))
+    x = torch.stack([familiar.sum(0), unheard.sum(0)])
+    chosen, trusting = separate(x, believed, alpha="auto"), separate(x, believed, alpha=0.5, nmf_warmup=3)
+    assert relative_error(chosen[0], trusting[0]) < 1e-5
+    assert score(chosen[1], unheard) > score(trusting[1], unheard) + 6
+    assert relative_error(chosen[1:], separate(x[1:], believed[1:], alpha="auto")) < 1e-3
+
+
+@pytest.mark.parametrize("spatial", ["ip", "full_rank"])
+def test_it_has_gradients_with_any_spatial_model(spatial):
+    images, believed = scene(True)
+    separate(images.sum(0)[None], believed.requires_grad_()[None], alpha="auto", spatial=spatial).abs().sum().backward()
+    assert 0 < believed.grad.abs().sum() < torch.inf
+
+
+def test_another_word_is_refused():
+    with pytest.raises(InputError, match='or "auto"'):
+        PoSMIDLMA([None, None], alpha="best")

@@ -1,0 +1,47 @@
+"""Going on from the bundled model: a new name beside the old ones, and a model for speech."""
+
+import shutil
+
+import torch
+from support import REPO, SHORT, band, cli, in_a_room, logged
+
+from lightning_posm import Separator, audio
+from lightning_posm.weights import storage
+
+BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
+
+
+def test_a_taught_model_knows_the_new_name_and_keeps_the_old_ones_and_their_settings(corpus, tmp_path, caplog):
+    (tmp_path / "solos").mkdir()
+    for seed in range(3):
+        audio.write_wav(tmp_path / f"solos/take {seed}.wav", band(30 + seed, 3)["vocals"], 8000)
+    options = ["--model.sources=[banjo]", f"--data.solos.banjo={tmp_path / 'solos'}", "--data.root", corpus]
+    options += ["--data.groups=[[banjo,drums]]", "--trainer.default_root_dir", tmp_path]
+    cli("fit", "--config", REPO / "configs/new_instrument.yaml", *BRIEF, *options)
+    cli("export", tmp_path / "checkpoints/last.ckpt", "--out", tmp_path / "model")
+
+    bundled, taught = storage.load_model(storage.BUNDLED), storage.load_model(tmp_path / "model")
+    assert set(taught.networks) == {*bundled.networks, "banjo"}
+    assert (taught.info.separation, taught.info.full_rank) == (bundled.info.separation, bundled.info.full_rank)
+    mixture = in_a_room(seconds=3).sum(0)
+    assert torch.equal(*(Separator.from_model(each, ["vocals", "drums"])(mixture, 8000) for each in (bundled, taught)))
+    separator = Separator.from_model(taught, ["banjo", "drums"])
+    stems = separator(mixture, 8000)
+    assert not torch.allclose(stems, Separator.from_model(taught, ["other", "drums"])(mixture, 8000), atol=1e-6)
+    assert separator.quality(stems, 8000).isnan().tolist() == [True, False]
+
+
+def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for seed, split in enumerate(["train"] * 4 + ["valid"] * 2):
+        (folder := tmp_path / f"speech/{split}/{seed}").mkdir(parents=True)
+        audio.write_wav(folder / "speech.wav", band(40 + seed, 3)["vocals"], 8000)
+    shutil.copytree(corpus / "train", tmp_path / "music/train")
+    options = [*BRIEF, "--data.root=speech", "--data.extra_roots+=music", "--data.groups=[[speech,speech]]"]
+    cli("fit", "--config", REPO / "configs/speech.yaml", "--model.weights", storage.BUNDLED, *options)
+    second = [f"--config={REPO}/configs/{name}.yaml" for name in ("full_band", "speech_full_band")]
+    cli("fit", *second, *options, "--trainer.limit_val_batches=0")
+    model = storage.load_model(tmp_path / "runs/speech_full_band/checkpoints/last.ckpt")
+    assert (sorted(model.networks), model.info.sample_rate) == (["rest", "speech"], 16000)
+    assert model.full_band.instruments == ["speech", "rest"]
+    assert logged(tmp_path / "runs/speech", "val/scored_references")[0] >= 2
