@@ -32,7 +32,7 @@ def with_chosen_alpha(first: Iteration, with_nmf_leading: Callable[[], Iteration
     if first.problem.n_sources > n_mics or not (is_in_doubt := leakage(first) > DOUBT).any():
         return first
     second = with_nmf_leading()
-    margin = MARGIN + (n_mics - 1) / n_frames  # the more filter weights a frame has, the more a blind method overfits
+    margin = MARGIN + (n_mics - 1) / n_frames  # many microphones and few frames let ILRMA overfit
     nmf_leads = is_in_doubt & (ilrma_cost(first) - ilrma_cost(second) > margin)
     return replace(first, state=_merged(nmf_leads, second.state, first.state), nmf_leads=nmf_leads)
 

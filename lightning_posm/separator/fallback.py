@@ -18,7 +18,7 @@ LEAKAGE_OF_A_WIDE_SOURCE = 0.5  # from which the full-rank model takes over
 
 
 def leakage(last: Iteration) -> Tensor:
-    """For each item of a batch. Only a separator with `wiener_refit` has it at hand, and for any other it is 0."""
+    """`trust.leakage` for each item of a batch. It is 0 without `wiener_refit`, so such a model never falls back."""
     output = last.network_output()
     return torch.zeros(last.batch_shape) if output is None or output.filtered is None else trust.leakage(last)
 

@@ -134,7 +134,7 @@ class BleedRemover(Pipeline):
         """(..., tracks, samples) -> the same shape: each track as its microphone heard its own player."""
         surveys = [self.survey(item) for item in self._items(tracks, sample_rate)]
         results = self._run_whole(surveys, [self.plan(each) for each in surveys])
-        cleaned = [next(self._with_untouched(each, result)) for each, result in zip(surveys, results, strict=True)]
+        cleaned = [next(self._with_untouched(each, [result[0]])) for each, result in zip(surveys, results, strict=True)]
         return self._stacked(cleaned, tracks)
 
     def stream(
