@@ -114,6 +114,23 @@ def notices(clips: list[Clip]) -> None:
     print(f"quality: a median error of {median(errors):.1f} dB over {len(errors)} stems", flush=True)
 
 
+def no_names(clips: list[Clip]) -> None:
+    """How often `Separator.pretrained()` finds exactly the instruments that play, and what it then loses."""
+    separator, losses, n_takes = Separator.pretrained(), [], 0
+    for scene in field_scenes.SCENES:
+        for take in field_scenes.takes(clips, scene):
+            if take.close or {"other", "rest"} & set(take.names):
+                continue
+            n_takes += 1
+            stems = separator(take.mixture, 8000)
+            if sorted(separator.sources) == sorted(take.names):
+                stems = stems[[separator.sources.index(name) for name in take.names]]
+                losses.append(float((take.sdr(separate(take)) - take.sdr(stems)).mean()))
+            else:
+                print(f"{scene}: found {', '.join(separator.sources)} for {', '.join(take.names)}", flush=True)
+    print(f"no names: right in {len(losses)} of {n_takes} takes, and then {fmean(losses):.2f} dB below being told")
+
+
 def error_above_4200(signal: Tensor) -> Tensor:
     return torch.fft.rfft(signal)[:, signal.shape[-1] * 4200 // 48000 :].abs().square().sum(-1)
 
@@ -161,7 +178,7 @@ def rest(load: Load) -> Scores:
 @torch.no_grad()
 def main() -> None:
     on_pairs = {study.__name__: study for study in (bandwidth, microphones, rest)}
-    names = [*field_scenes.SCENES, "live", "notices", "trio-bandwidth", *on_pairs]
+    names = [*field_scenes.SCENES, "live", "notices", "no-names", "trio-bandwidth", *on_pairs]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("stems", type=Path)
     parser.add_argument("room", type=Path)
@@ -179,6 +196,8 @@ def main() -> None:
             live(data)
         elif name == "notices":
             notices(Clip.all(data, options.split))
+        elif name == "no-names":
+            no_names(Clip.all(data, options.split))
         elif name == "trio-bandwidth":
             report(trio_bandwidth(Clip.all(data, options.split, 48000)))
         elif name in on_pairs:

@@ -18,9 +18,10 @@ from lightning_posm.weights import Model
 log = logging.getLogger("lightning_posm.recording")
 
 LISTENING_SECONDS = 24
-MOST_NAMES, ROUNDS = 5, 3  # in the first separation, and of separations
-FAINT, SCRAPS = -25.0, 2.0  # dB: a stem's level above the others, and its estimated SDR
-CLEAR = 0.5  # the least chance from which a track is said to be on an instrument
+MOST_NAMES = 5  # that are tried at once
+LOUD, FAINT = -10.0, -25.0  # dB: a stem's level above the others
+SCRAPS = 1.5  # dB: the estimated SDR up to which a stem holds no player
+CLEAR = 0.5  # the least chance from which a stem or a track is said to hold an instrument
 
 
 class DetectingSeparator(Separator):
@@ -68,16 +69,23 @@ class DetectingSeparator(Separator):
         return self.make_estimator(self.sources, recording.sample_rate, recording.n_samples)
 
     def _playing(self, excerpt: Tensor, surveyed: Survey) -> list[str]:
-        """Separate with the usual names, name each stem by its sound, and go on until the names stay the same."""
-        most = MOST_NAMES if self.model.info.full_rank else len(excerpt)
+        """Separate with the usual names, and see which of their stems hold a player."""
+        rate = surveyed.recording.sample_rate
+        tried = self.candidates[: MOST_NAMES if self.model.info.full_rank else len(excerpt)]
         excerpt = excerpt[surveyed.main] if self.model.info.full_rank else excerpt
-        playing = self.candidates[:most]
-        for _ in range(ROUNDS):
-            before, estimate = playing, self._estimate(excerpt, playing, surveyed.recording.sample_rate)
-            playing = heard_in(estimate, self.candidates)
-            if playing == before:
-                break
-        return playing
+        found = heard_in(self._estimate(excerpt, tried, rate), self.candidates)
+        if len(found) == 1:
+            found.append(self._partner(excerpt, found[0], rate))
+        return [name for name in self.candidates if name in found]
+
+    def _partner(self, excerpt: Tensor, first: str, rate: int) -> str:
+        """A quiet player is lost among many names. So try each in a pair, and see whose stem sounds like its name."""
+
+        def chance(name: str) -> float:
+            estimate = self._estimate(excerpt, [first, name], rate)
+            return float(estimate.chances[1, estimate.known.index(name)])
+
+        return max((name for name in self.candidates if name != first), key=chance)
 
     def _estimate(self, excerpt: Tensor, sources: list[str], rate: int) -> QualityEstimate:
         separator = Separator.around(self.model, sources, follows_moves=False)
@@ -89,18 +97,19 @@ class DetectingSeparator(Separator):
 
 
 def heard_in(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
-    """Those of the `candidates` that some stem mainly holds, and at least two.
+    """Those of the `candidates` that play, and at least one, from stems that were separated with some of their names.
 
-    A name that nobody plays gets a faint stem, or scraps of the players. Those have no say.
+    A name that nobody plays gets a faint stem, or scraps of the players. The separator tells instruments apart better
+    than the estimator does, so a loud stem keeps its name, unless it clearly holds one that wasn't tried.
     """
-    chances = estimate.chances[:, [estimate.known.index(name) for name in candidates]]
-    is_clear = (estimate.level > FAINT) & (estimate.purity > SCRAPS)
-    found = set(chances.argmax(1)[is_clear].tolist())
-    evidence = (chances * estimate.energy.sqrt()[:, None]).sum(0)
-    for index in evidence.argsort(descending=True).tolist():
-        if len(found) < 2:
-            found.add(index)
-    return [candidates[index] for index in sorted(found)]
+    found = set()
+    for n, name in enumerate(estimate.named):
+        sound, level = estimate.likeliest(n), estimate.level[n]
+        is_confirmed = level > LOUD or (level > FAINT and sound == name)
+        if n == estimate.energy.argmax() or (is_confirmed and estimate.purity[n] > SCRAPS):
+            is_untried = sound in candidates and sound not in (*estimate.named, names.OTHER)
+            found.add(sound if is_untried and estimate.chances[n].max() > CLEAR else name)
+    return [name for name in candidates if name in found]
 
 
 @torch.no_grad()
