@@ -4,8 +4,10 @@
     python scripts/benchmark_speed.py STEMS ROOM
 
 All run ILRMA for 100 iterations with 20 bases on the same spectrograms, in single precision but for ssspy,
-which overflows there. Each method has a process of its own, so that its memory is its own, and they take
-turns, so that a noisy machine slows all alike. torchiva's allocator keeps freed memory, which is its best case.
+which overflows there. With more players than microphones, the peer is FastMNMF2 with 100 iterations and 8 bases.
+
+Each method has a process of its own, so that its memory is its own, and they take turns, so that a noisy
+machine slows all alike. torchiva's allocator keeps freed memory, which is its best case.
 """
 
 import argparse
@@ -40,6 +42,8 @@ class Case:
     repeats: int = 1  # of the 30 s clip
     batch: int = 1
     backward: bool = False
+    n_mics: int | None = None  # by default, one for each source
+    peer: str = "torchiva"  # whose speed is the unit
 
 
 CASES = {
@@ -49,6 +53,8 @@ CASES = {
     "300-seconds": Case(("ours", "pretrained", "torchiva"), repeats=10),
     "batch-of-8": Case(("ours", "torchiva"), batch=8),
     "backward": Case(("ours", "torchiva"), backward=True),
+    "4-players-2-mics": Case(("pretrained", "fastmnmf2"), n_sources=4, n_mics=2, peer="fastmnmf2"),
+    "4-players-3-mics": Case(("pretrained", "fastmnmf2"), n_sources=4, n_mics=3, peer="fastmnmf2"),
 }
 
 
@@ -69,6 +75,10 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
         from pyroomacoustics.bss import ilrma
 
         return lambda x: torch.from_numpy(ilrma(x[0].numpy().T, n_iter=ITERATIONS, n_components=BASES).T)[None]
+    if method == "fastmnmf2":
+        from pyroomacoustics.bss import fastmnmf2
+
+        return lambda x: torch.from_numpy(fastmnmf2(x[0].numpy().T, n_sources, ITERATIONS, n_components=8).T)[None]
     if method == "ssspy":
         from ssspy.bss.ilrma import GaussILRMA
 
@@ -137,7 +147,7 @@ def measure(name: str, images: Tensor, rounds: int, rate: float, skip: list[str]
         ordered = stems if method == "pretrained" else metrics.best_order(stems, references)
         gain = float(metrics.score(ordered, references).sdri.mean()) if stems.isfinite().all() else float("nan")
         share = f"{operations(case, images) / seconds / rate:.0%}" if method == "ours" else ""
-        cells = f"{seconds:.2f}", f"{runs[method][0][0]:.2f}", f"{best['torchiva'] / seconds:.2f}"
+        cells = f"{seconds:.2f}", f"{runs[method][0][0]:.2f}", f"{best[case.peer] / seconds:.2f}"
         print(
             f"| {name} | {method} | {' | '.join(cells)} | {runs[method][-1][1]:.0f} | {gain:.1f} | {share} |",
             flush=True,
@@ -158,11 +168,12 @@ def main() -> None:
     print(
         f"{torch.get_num_threads()} threads, torch {torch.__version__}, {rate / 1e9:.0f} GFLOP/s in a large product\n"
     )
-    print("| Case | Method | Best s | First s | Speed / torchiva's | Peak MB | SDRi dB | Share of GFLOP/s |")
+    print("| Case | Method | Best s | First s | Speed / the peer's | Peak MB | SDRi dB | Share of GFLOP/s |")
     print("|---|---|---|---|---|---|---|---|")
     for name in options.cases:
         sources = SOURCES[: CASES[name].n_sources]
         images = load_mixtures(options.stems, options.room, "test", sources, [sources])[0]["images"]
+        images = images[:, : CASES[name].n_mics]
         measure(name, images, options.rounds, rate, options.skip)
 
 

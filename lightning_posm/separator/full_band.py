@@ -8,9 +8,10 @@ from torch import Tensor
 
 from lightning_posm.bss import STFT
 from lightning_posm.bss.transforms import at_rate
-from lightning_posm.names import REST, instrument
+from lightning_posm.names import DRUMS, REST, instrument
 from lightning_posm.networks import full_band_features
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
+from lightning_posm.separator.moderation import moderated
 
 PART_SAMPLES = 6_000_000  # over all stems
 TRACK_SCALE = 0.25  # times a frame's length in samples: brings a track at unit level to about 1 in `COMMON_BINS`
@@ -43,14 +44,15 @@ class FullBandStage:
             linear: The stems of fixed filters, which may be `stems` again.
             reference: Where the reference microphone is among those wanted.
         """
-        spectra = self.stft(stems).mT
-        alternatives = spectra if linear is stems else self.stft(linear).mT
-        given = full_band_features.of_array(
-            self.stft(pair).mT, spectra[reference], alternatives[reference], self._names()
-        )
-        refined = self.network(given).apply(spectra, alternatives, spectra.sum(1, keepdim=True))
-        others = self.stft.inverse(refined[:, :-1].mT, stems.shape[-1])
-        return torch.cat([others, (stems.sum(1) - others.sum(1))[:, None]], 1)
+        spectra, refined = self._masked(pair, stems, linear, reference)
+        is_kit = [name == "drums" or name in DRUMS for name in self._names()]
+        return self._with_sums_of(stems, moderated(spectra, refined, is_kit, reference))
+
+    def as_guide(self, pair: Tensor, stems: Tensor, linear: Tensor) -> Tensor:
+        """The same for the reference microphone's (sources, samples), with all of the network's change."""
+        batch = stems[None]
+        _, refined = self._masked(pair, batch, batch if linear is stems else linear[None], 0)
+        return self._with_sums_of(batch, refined)[0]
 
     def of_close_tracks(
         self, tracks: Tensor, cleaned: Tensor, players: Sequence[int], separated_below: float | None = None
@@ -60,6 +62,20 @@ class FullBandStage:
         recorded, stems = self.stft(tracks / unit).mT, self.stft(cleaned / unit).mT
         given = full_band_features.of_close_tracks(recorded, stems, self._names(), players, self._bins(separated_below))
         return unit * self.stft.inverse(self.network(given).apply(stems, recorded, None).mT, tracks.shape[-1])
+
+    def _masked(self, pair: Tensor, stems: Tensor, linear: Tensor, reference: int) -> tuple[Tensor, Tensor]:
+        """The spectra of `stems`, before and after the network's masks."""
+        spectra = self.stft(stems).mT
+        alternatives = spectra if linear is stems else self.stft(linear).mT
+        given = full_band_features.of_array(
+            self.stft(pair).mT, spectra[reference], alternatives[reference], self._names()
+        )
+        return spectra, self.network(given).apply(spectra, alternatives, spectra.sum(1, keepdim=True))
+
+    def _with_sums_of(self, stems: Tensor, spectra: Tensor) -> Tensor:
+        """The waveforms of `spectra`. The last is what the others leave of the sum of `stems`."""
+        others = self.stft.inverse(spectra[:, :-1].mT, stems.shape[-1])
+        return torch.cat([others, (stems.sum(1) - others.sum(1))[:, None]], 1)
 
     def _names(self) -> list[str]:
         return [(name and instrument(name, self.network.instruments)) or REST for name in self.sources]

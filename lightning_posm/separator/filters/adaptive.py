@@ -92,7 +92,7 @@ class AdaptiveFilters(ArrayFilters):
         linear = to_waveform([by_fixed_filters])
         result = to_waveform(self.whole or [own, by_fixed_filters[..., plan.stft.n_bins :, :]])
         if upper_bands and not self.whole:
-            guide = plan.full_band.of_array(waveform[plan.pair], result[reference, None], linear[reference, None])[0]
+            guide = plan.full_band.as_guide(waveform[plan.pair], result[reference], linear[reference])
             guides = plan.bands(magnitude(stft(guide) if is_all else stft(guide)[..., frames]), plan.stft)[1:]
             result = to_waveform([own, *self._upper_stems(upper_bands, guides)])
         return plan.full_band.of_array(waveform[plan.pair], result, linear, reference) if plan.refines else result
