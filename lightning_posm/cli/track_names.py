@@ -8,7 +8,7 @@ from lightning_posm import audio, names
 from lightning_posm.audio import naming
 from lightning_posm.errors import InputError
 from lightning_posm.recording import Recording
-from lightning_posm.separator.detection import instruments_of
+from lightning_posm.separator.track_detection import instruments_of
 from lightning_posm.weights import storage
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def recognised(
     tracks = {channel: telling[channel] for channel in channels}
     unnamed = [channel for channel in channels if not tracks[channel]]
     if unnamed:
-        heard = dict(zip(unnamed, instruments_of(session, unnamed, known), strict=True))
+        heard = dict(zip(unnamed, instruments_of(session, unnamed, known, channels), strict=True))
         for channel, instrument in heard.items():
             is_one_of_many = instrument not in ("drums", "bass", None)  # a band has one kit, on many microphones
             tracks[channel] = f"{instrument}-{channel + 1}" if is_one_of_many else instrument

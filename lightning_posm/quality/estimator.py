@@ -7,13 +7,14 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_posm import names
-from lightning_posm.networks.quality import QualityNetwork, quality_input, short_spectra
+from lightning_posm import audio, names
+from lightning_posm.networks.quality import QualityNetwork, QualityOutput, quality_input, short_spectra
 from lightning_posm.weights import storage
 
 STRETCH_SECONDS = 8  # that the network hears at once
 MOST_STRETCHES = 12  # of a long recording, beside those in which a stem is louder than it has been so far
-UNLIKELY = 0.25  # a name with a lower chance is taken to be wrong
+NAMING_RATE = 8000  # instruments are told apart at this rate, since the treble says more of the recording's origin
+UNLIKELY, CLEAR = 0.25, 0.5  # chances: a name is wrong if it is unlikely, and another instrument is clear
 LIMIT = 60.0  # dB either way
 TINY = 1e-200
 
@@ -39,7 +40,11 @@ class QualityEstimate:
         return sum(float(self.chances[n, index]) for index, each in enumerate(self.known) if names.alike(name, each))
 
     def is_misnamed(self, n: int) -> bool:
-        return self.chance(n) < UNLIKELY and self.likeliest(n) != self.named[n]
+        return self.chance(n) < UNLIKELY and self.is_clear(n)
+
+    def is_clear(self, n: int) -> bool:
+        """Whether stem n can be said to hold its `likeliest` instrument."""
+        return bool(self.chances[n].max() > CLEAR)
 
     def likeliest(self, n: int) -> str:
         return self.known[int(self.chances[n].argmax())]
@@ -123,14 +128,19 @@ class QualityEstimator:
         self.energy += energy
         self.n_stretches += 1
 
-    @torch.no_grad()
     def _estimate(self, stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        signal, error, logits = self._output(stretch, self.sample_rate)
+        if self.sample_rate > NAMING_RATE:
+            logits = self._output(audio.resample(stretch, self.sample_rate, NAMING_RATE), NAMING_RATE).logits
+        return signal.sum((1, 2)).cpu(), error.sum((1, 2)).cpu(), logits.cpu()
+
+    @torch.no_grad()
+    def _output(self, stretch: Tensor, sample_rate: int) -> QualityOutput:
         like = self.network.position
         is_rest = like.new_tensor([name == names.REST for name in self.named])
         with torch.autocast(like.device.type, enabled=False):
-            spectra = short_spectra(stretch.to(like), self.sample_rate)
-            signal, error, logits = self.network(quality_input(spectra, is_rest, self.close))
-        return signal.sum((1, 2)).cpu(), error.sum((1, 2)).cpu(), logits.cpu()
+            spectra = short_spectra(stretch.to(like), sample_rate)
+            return self.network(quality_input(spectra, is_rest, self.close))
 
 
 @cache

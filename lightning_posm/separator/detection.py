@@ -21,7 +21,6 @@ LISTENING_SECONDS = 24
 MOST_NAMES = 5  # that are tried at once
 LOUD, FAINT = -10.0, -25.0  # dB: a stem's level above the others
 SCRAPS = 1.5  # dB: the estimated SDR up to which a stem holds no player
-CLEAR = 0.5  # the least chance from which a stem or a track is said to hold an instrument
 
 
 class DetectingSeparator(Separator):
@@ -108,20 +107,5 @@ def heard_in(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
         is_confirmed = level > LOUD or (level > FAINT and sound == name)
         if n == estimate.energy.argmax() or (is_confirmed and estimate.purity[n] > SCRAPS):
             is_untried = sound in candidates and sound not in (*estimate.named, names.OTHER)
-            found.add(sound if is_untried and estimate.chances[n].max() > CLEAR else name)
+            found.add(sound if is_untried and estimate.is_clear(n) else name)
     return [name for name in candidates if name in found]
-
-
-@torch.no_grad()
-def instruments_of(recording: Recording, channels: Sequence[int], known: Sequence[str]) -> list[str | None]:
-    """For close microphones: the instrument that each of `channels` sounds like, where that is clear."""
-    estimator = QualityEstimator([names.REST] * len(channels), recording.sample_rate, recording.n_samples, close=True)
-    for block in recording.blocks():
-        estimator.add(block[list(channels)].nan_to_num(0, 0, 0))
-    estimate = estimator.result()
-    return [
-        names.instrument(estimate.likeliest(n), known)
-        if estimate.energy[n] and estimate.chances[n].max() > CLEAR
-        else None
-        for n in range(len(channels))
-    ]

@@ -9,18 +9,7 @@ from lightning_posm import Separator, audio
 RATE = 8000
 
 
-@pytest.mark.parametrize(
-    "sources",
-    [
-        ("vocals", "drums"),
-        pytest.param(
-            ("vocals", "bass", "drums"),
-            marks=pytest.mark.xfail(
-                reason="the bundled quality estimator has had little training, and mistakes this instrument"
-            ),
-        ),
-    ],
-)
+@pytest.mark.parametrize("sources", [("vocals", "drums"), ("vocals", "bass", "drums")])
 def test_it_finds_what_plays_says_so_and_writes_only_that(play, tmp_path, sources):
     images = play(sources, 16, RATE)[:, :2]
     audio.write_wav(tmp_path / "take.wav", images.sum(0), RATE)

@@ -150,13 +150,14 @@ def test_mono_files_are_named_by_ixml_and_sorted_naturally(stage, tmp_path):
     assert printed.startswith("Tr1: drums, player 1\nTr2: bass, player 2\nTr10: vocals, player 3\n")
 
 
-@pytest.mark.xfail(reason="the bundled quality estimator has had little training, and mistakes this instrument")
 def test_tracks_whose_names_say_nothing_are_told_by_their_sound(real_data, tmp_path):
+    """The vocal microphone holds so much of the kit that it sounds like drums until it is cleaned."""
     (folder := tmp_path / "in").mkdir()
-    for number, name in enumerate(("03_Overhead", "04_BassDI", "07_LeadVox"), 1):
-        shutil.copy(real_data / f"live/session/{name}.flac", folder / f"Audio {number}.flac")
-    printed = cli("debleed", folder, "--start=10", "--duration=8", "--out", tmp_path / "out")
-    assert "Audio 1 (drums), Audio 2 (bass), Audio 3 (vocals)" in printed
+    for number, path in enumerate(sorted((real_data / "live/session").iterdir()), 1):
+        shutil.copy(path, folder / f"Audio {number}.flac")
+    printed = cli("debleed", folder, "--out", tmp_path / "out")
+    assert "Audio 1 (drums), Audio 2 (drums), Audio 3 (drums), Audio 4 (bass)" in printed
+    assert "Audio 7 (vocals)" in printed
 
 
 def test_a_real_studio_session_comes_back_whole(real_data, tmp_path):
