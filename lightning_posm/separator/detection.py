@@ -19,8 +19,8 @@ log = logging.getLogger("lightning_posm.recording")
 
 LISTENING_SECONDS = 24
 MOST_NAMES = 5  # that are tried at once
-LOUD, FAINT = -10.0, -25.0  # dB: a stem's level above the others
-SCRAPS = 1.5  # dB: the estimated SDR up to which a stem holds no player
+LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
+SCRAPS = 2.0  # dB: the estimated SDR up to which a stem holds no player
 
 
 class DetectingSeparator(Separator):

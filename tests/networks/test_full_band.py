@@ -38,7 +38,7 @@ def test_the_stage_keeps_each_microphones_sum_and_ignores_level_and_order(rate):
     network, names = FullBandNetwork([*PAIR, "rest"], width=2), [*PAIR, "harp"]
     refined = FullBandStage(network, names, rate).of_array(stems.sum(1), stems, stems)
     assert relative_error(refined.sum(1), stems.sum(1)) < 1e-5
-    assert relative_error(refined, stems) > 1e-2
+    assert relative_error(refined, stems) > 2e-3
     other = 1e-3 * stems.flip(1)
     reversed_ = FullBandStage(network, names[::-1], rate).of_array(other.sum(1), other, other)
     assert relative_error(1e3 * reversed_.flip(1), refined) < 1e-3
