@@ -88,13 +88,32 @@ def _counted(by_source: Iterable[tuple[Tensor, Tensor]]) -> Votes:
 
 def votes_of_a_pair(x: Tensor, stems: Tensor) -> Votes:
     """From two microphones (2, bins, frames) and the stems (sources, bins, frames)."""
-    first, second = whitened_pair(x)
-    cross, own, other = 2 * first * second.conj(), power(first), power(second)
-    directions = torch.stack([cross.real, cross.imag, own - other]) / (own + other + TINY)
+    directions, _ = _directions(x)
     heard = power(stems)
     share = heard / (heard.sum(0) + TINY)
     weights = share.square().square() * _audible(heard, heard.sum(0))
     return _counted((directions * each, each) for each in weights)
+
+
+def direction_likeness(x: Tensor, stems: Tensor) -> Tensor:
+    """(sources, sources): near 1 for two stems of one player, and mostly negative for players in different places.
+
+    It is the cosine between their mean directions in each bin, averaged over the bins that both have a part in.
+    """
+    directions, loudness = _directions(x)
+    heard = power(stems)
+    weights = (heard / (heard.sum(0) + TINY)).square().square() * loudness.sqrt()
+    means = torch.einsum("nij,kij->nki", weights, directions)
+    means = means / (means.norm(dim=1, keepdim=True) + TINY)
+    shared = torch.minimum(weights.sum(-1)[:, None], weights.sum(-1))
+    return (torch.einsum("nki,mki->nmi", means, means) * shared).sum(-1) / (shared.sum(-1) + TINY)
+
+
+def _directions(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point of two whitened microphones as a unit vector (3, bins, frames), and its power."""
+    first, second = whitened_pair(x)
+    cross, own, other = 2 * first * second.conj(), power(first), power(second)
+    return torch.stack([cross.real, cross.imag, own - other]) / (own + other + TINY), own + other
 
 
 def votes_of_tracks(x: Tensor, y: Tensor, players: Sequence[int]) -> Votes:

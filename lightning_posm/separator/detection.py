@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from lightning_posm import names
+from lightning_posm.bss.movement import direction_likeness
+from lightning_posm.bss.transforms import at_rate
 from lightning_posm.errors import require
 from lightning_posm.quality import QualityEstimate, QualityEstimator
 from lightning_posm.quality.estimator import bundled_network
@@ -21,6 +23,7 @@ LISTENING_SECONDS = 24
 MOST_NAMES = 5  # that are tried at once
 LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
 SCRAPS = 2.0  # dB: the estimated SDR up to which a stem holds no player
+ONE_PLACE = 0.4  # the likeness of two stems' directions from which they are of one player
 
 
 class DetectingSeparator(Separator):
@@ -72,7 +75,10 @@ class DetectingSeparator(Separator):
         rate = surveyed.recording.sample_rate
         tried = self.candidates[: MOST_NAMES if self.model.info.full_rank else len(excerpt)]
         excerpt = excerpt[surveyed.main] if self.model.info.full_rank else excerpt
-        found = heard_in(self._estimate(excerpt, tried, rate), self.candidates)
+        stems, estimate = self._separate(excerpt, tried, rate)
+        stft, n_bins = at_rate(self.model.info.stft, rate / self.model.info.sample_rate), self.model.info.stft.n_bins
+        likeness = direction_likeness(stft(excerpt[[0, -1]])[:, :n_bins], stft(stems)[:, :n_bins])
+        found = heard_in(estimate, likeness, self.candidates)
         if len(found) == 1:
             found.append(self._partner(excerpt, found[0], rate))
         return [name for name in self.candidates if name in found]
@@ -81,31 +87,34 @@ class DetectingSeparator(Separator):
         """A quiet player is lost among many names. So try each in a pair, and see whose stem sounds like its name."""
 
         def chance(name: str) -> float:
-            estimate = self._estimate(excerpt, [first, name], rate)
+            _, estimate = self._separate(excerpt, [first, name], rate)
             return float(estimate.chances[1, estimate.known.index(name)])
 
         return max((name for name in self.candidates if name != first), key=chance)
 
-    def _estimate(self, excerpt: Tensor, sources: list[str], rate: int) -> QualityEstimate:
+    def _separate(self, excerpt: Tensor, sources: list[str], rate: int) -> tuple[Tensor, QualityEstimate]:
         separator = Separator.around(self.model, sources, follows_moves=False)
         separator.checks_quality = False
+        surveyed = Survey.as_it_is(Waveform(excerpt, rate), min(len(excerpt), len(sources)))
+        stems = torch.cat(list(separator.stream(surveyed)), -1)
         estimator = QualityEstimator(sources, rate, network=self.model.quality)
-        for block in separator.stream(Survey.as_it_is(Waveform(excerpt, rate), min(len(excerpt), len(sources)))):
-            estimator.add(block)
-        return estimator.result()
+        estimator.add(stems)
+        return stems, estimator.result()
 
 
-def heard_in(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
+def heard_in(estimate: QualityEstimate, likeness: Tensor, candidates: Sequence[str]) -> list[str]:
     """Those of the `candidates` that play, and at least one, from stems that were separated with some of their names.
 
-    A name that nobody plays gets a faint stem, or scraps of the players. The separator tells instruments apart better
-    than the estimator does, so a loud stem keeps its name, unless it clearly holds one that wasn't tried.
+    A name that nobody plays gets a faint stem, scraps of the players, or a part of one player. The `likeness` of the
+    stems' directions shows the last. The separator tells instruments apart better than the estimator does, so a loud
+    stem keeps its name, unless it clearly holds one that wasn't tried.
     """
-    found = set()
-    for n, name in enumerate(estimate.named):
-        sound, level = estimate.likeliest(n), estimate.level[n]
+    players: dict[int, str | None] = {}
+    for n in estimate.energy.argsort(descending=True).tolist():
+        name, sound, level = estimate.named[n], estimate.likeliest(n), estimate.level[n]
         is_confirmed = level > LOUD or (level > FAINT and sound == name)
-        if n == estimate.energy.argmax() or (is_confirmed and estimate.purity[n] > SCRAPS):
+        is_apart = all(likeness[n, louder] < ONE_PLACE for louder in players)
+        if not players or (is_confirmed and is_apart and estimate.purity[n] > SCRAPS):
             is_untried = sound in candidates and sound not in (*estimate.named, names.OTHER)
-            found.add(sound if is_untried and estimate.is_clear(n) else name)
-    return [name for name in candidates if name in found]
+            players[n] = sound if is_untried and estimate.is_clear(n) else name
+    return [name for name in candidates if name in players.values()]

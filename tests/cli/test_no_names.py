@@ -5,6 +5,9 @@ import torch
 from support import cli, read, refusal, relative_error, snr
 
 from lightning_posm import Separator, audio
+from lightning_posm.bss import STFT
+from lightning_posm.bss.movement import direction_likeness
+from lightning_posm.separator.detection import ONE_PLACE
 
 RATE = 8000
 
@@ -24,6 +27,15 @@ def test_in_python_the_names_are_left_in_sources(play):
     assert separator.sources == ["bass", "drums"]
     assert relative_error(stems, Separator.pretrained(["bass", "drums"])(mixture, RATE)) < 1e-4
     assert separator.quality(stems, RATE).min() > 3
+
+
+def test_two_parts_of_one_player_share_a_direction_and_two_players_do_not(play):
+    stft, images = STFT(), play(("vocals", "drums"), 8, RATE)[:, :2]
+    vocals, drums = stft(images[:, 0])
+    is_early = torch.arange(vocals.shape[-1]) < vocals.shape[-1] // 2
+    likeness = direction_likeness(stft(images.sum(0)), torch.stack([drums * is_early, drums * ~is_early, vocals]))
+    assert likeness[0, 1] > ONE_PLACE
+    assert likeness[2, :2].max() < 0
 
 
 def test_minus_gives_a_player_and_the_rest_with_all_channels(play, tmp_path):
