@@ -119,9 +119,9 @@ def instrument(name: str, known: Collection[str]) -> str | None:
 
 
 def alike(first: str, second: str) -> bool:
-    """Whether one instrument may go by the other's name, as a guitar does by `other`, or speech by vocals."""
+    """Whether two instruments may be taken for each other, as a guitar and a piano, or speech and vocals."""
     pair = {first, second}
-    return len(pair) == 1 or pair == {SPEECH, VOCALS} or any(pair == {OTHER, part} for part in PART_OF_OTHER)
+    return len(pair) == 1 or pair == {SPEECH, VOCALS} or pair <= {OTHER, *PART_OF_OTHER}
 
 
 def words_of(name: str) -> list[str]:

@@ -9,7 +9,7 @@ import argparse
 import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import combinations, permutations
+from itertools import combinations, permutations, product
 from logging.handlers import BufferingHandler
 from pathlib import Path
 from statistics import fmean, median
@@ -116,19 +116,23 @@ def notices(clips: list[Clip]) -> None:
 
 def no_names(clips: list[Clip]) -> None:
     """How often `Separator.pretrained()` finds exactly the instruments that play, and what it then loses."""
-    separator, losses, n_takes = Separator.pretrained(), [], 0
-    for scene in field_scenes.SCENES:
-        for take in field_scenes.takes(clips, scene):
+    separator, losses, right = Separator.pretrained(), [], defaultdict(list)
+    for scene, clip in product(field_scenes.SCENES, clips):
+        for take in field_scenes.takes([clip], scene):
             if take.close or {"other", "rest"} & set(take.names):
                 continue
-            n_takes += 1
             stems = separator(take.mixture, 8000)
-            if sorted(separator.sources) == sorted(take.names):
+            is_right = sorted(separator.sources) == sorted(take.names)
+            right[scene].append(is_right)
+            right["all"].append(is_right)
+            if not clip.folder.name.startswith(SHARING_BLEED):
+                right["all, songs with clean stems"].append(is_right)
+            if is_right:
                 stems = stems[[separator.sources.index(name) for name in take.names]]
                 losses.append(float((take.sdr(separate(take)) - take.sdr(stems)).mean()))
-            else:
-                print(f"{scene}: found {', '.join(separator.sources)} for {', '.join(take.names)}", flush=True)
-    print(f"no names: right in {len(losses)} of {n_takes} takes, and then {fmean(losses):.2f} dB below being told")
+    for label, each in right.items():
+        print(f"no names, {label}: right in {sum(each)} of {len(each)} takes")
+    print(f"no names, when right: {np.mean(losses):.2f} dB below being told", flush=True)
 
 
 def error_above_4200(signal: Tensor) -> Tensor:

@@ -23,6 +23,7 @@ def judged(names, holds, purity, energy=(1.0, 1.0)):
     [
         (PAIR, PAIR, (15.0, 15.0), (1.0, 1.0), 0.999, None),
         (("other", "rest"), ("guitar", "bass"), (15.0, 15.0), (1.0, 1.0), 0.5, None),
+        (("other", "guitar"), ("guitar", "other"), (15.0, 15.0), (1.0, 1.0), 0.5, None),
         (PAIR, ("guitar", "drums"), (15.0, 15.0), (1.0, 1.0), 0.5, "vocals may not be playing. Try the name guitar"),
         (PAIR, ("drums", "drums"), (15.0, 15.0), (1.0, 1.0), 0.5, "Leave out the name"),
         (PAIR, PAIR, (15.0, 30.0), (1e-5, 1.0), 0.5, "nearly silent"),

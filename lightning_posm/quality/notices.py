@@ -6,8 +6,8 @@ from lightning_posm.names import OTHER, REST
 from lightning_posm.quality.estimator import QualityEstimate
 
 SILENT = -35.0  # dB above the other stems
-LEAST_GAIN = 3.0  # dB, for a stem that isn't `GOOD` anyway
-GOOD = 12.0
+LEAST_GAIN = 1.5  # dB, for a stem that isn't `GOOD` anyway
+GOOD = 9.0
 LEAST_OF_A_TRACK = 3.0  # dB of SDR
 ONE_DIRECTION = 0.99  # coherence between the microphones
 SAME_DIRECTION = "the players seem to be in one direction. Record them further apart, or with wider microphones."
