@@ -82,7 +82,7 @@ def test_a_wrong_name_gets_a_notice_and_its_stem_all_the_same(play, tmp_path, ca
     cli("separate", tmp_path / "take.wav", "--sources=vocals,drums", "--out", tmp_path / "right")
     assert "doubtful" not in caplog.text
     cli("separate", tmp_path / "take.wav", "--sources=bass,drums", "--out", tmp_path / "wrong")
-    assert "bass is doubtful: it sounds like" in caplog.text
+    assert "is doubtful: it sounds like vocals" in caplog.text
     assert (tmp_path / "wrong/take/bass.wav").exists()
 
 
