@@ -90,8 +90,7 @@ def votes_of_a_pair(x: Tensor, stems: Tensor) -> Votes:
     """From two microphones (2, bins, frames) and the stems (sources, bins, frames)."""
     directions, _ = _directions(x)
     heard = power(stems)
-    share = heard / (heard.sum(0) + TINY)
-    weights = share.square().square() * _audible(heard, heard.sum(0))
+    weights = _shares(heard).square().square() * _audible(heard, heard.sum(0))
     return _counted((directions * each, each) for each in weights)
 
 
@@ -101,8 +100,7 @@ def direction_likeness(x: Tensor, stems: Tensor) -> Tensor:
     It is the cosine between their mean directions in each bin, averaged over the bins that both have a part in.
     """
     directions, loudness = _directions(x)
-    heard = power(stems)
-    weights = (heard / (heard.sum(0) + TINY)).square().square() * loudness.sqrt()
+    weights = _shares(power(stems)).square().square() * loudness.sqrt()
     means = torch.einsum("nij,kij->nki", weights, directions)
     means = means / (means.norm(dim=1, keepdim=True) + TINY)
     shared = torch.minimum(weights.sum(-1)[:, None], weights.sum(-1))
@@ -130,8 +128,7 @@ def votes_of_tracks(x: Tensor, y: Tensor, players: Sequence[int]) -> Votes:
 
 def signatures(x: Tensor, stems: Tensor) -> Tensor:
     """Where each of `stems` is for two microphones x, and how loud in each bin: packed x x^H, (sources, 4, bins)."""
-    heard = power(stems)
-    share = heard / (heard.sum(0) + TINY)
+    share = _shares(power(stems))
     return torch.einsum("nij,ipj->npi", share.square(), hermitian.pack_outer(x.transpose(0, 1))).double() / x.shape[-1]
 
 
@@ -159,6 +156,11 @@ def whitened_pair(x: Tensor) -> tuple[Tensor, Tensor]:
     left = second - first * ((second * first.conj()).mean(-1, keepdim=True) / own)
     other = power(left).mean(-1, keepdim=True) + LOAD * power(second).mean(-1, keepdim=True) + TINY
     return first * own.rsqrt(), left * other.rsqrt()
+
+
+def _shares(powers: Tensor) -> Tensor:
+    """Each source's share of every point, from powers (sources, bins, frames)."""
+    return powers / (powers.sum(0) + TINY)
 
 
 def _audible(heard: Tensor, total: Tensor) -> Tensor:
