@@ -4,12 +4,14 @@
     python scripts/render_midi.py OUT SOUNDFONT.sf2 [SOUNDFONT.sf2 ...]
 
 Writes `OUT/train/<track>/{bass,drums,guitar,piano,other}.wav`. A track's parts share a key, chords and a tempo, so they
-overlap as a band's do. Also writes the fonts' drum kits as single hits, `OUT/kits/<kit>/<piece>-<n>.wav`.
+overlap as a band's do. Also writes the fonts' drum kits as single hits, `OUT/kits/<kit>/<piece>-<n>.wav`, and
+chamber music as a corpus of its own, `OUT/ensemble/train/<track>/{strings,winds}.wav`.
 """
 
 import argparse
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +23,7 @@ from lightning_posm import audio, files
 from lightning_posm.progress import track_progress
 
 RATE, OVERSAMPLING = 44100, 2
+SECONDS = 24  # of a track
 STEPS = 16  # in a bar
 MODES = ((0, 2, 4, 5, 7, 9, 11), (0, 2, 3, 5, 7, 8, 10), (0, 2, 4, 5, 7, 9, 10), (0, 2, 3, 5, 7, 9, 10))
 
@@ -30,6 +33,9 @@ GUITARS = (24, 25, 25, 26, 27, 27, 28, 29, 29, 30, 30)
 PIANOS = (0, 0, 0, 0, 1, 1, 2, 3, 4, 4, 5)
 PADS = (16, 17, 18, 19, 20, 21, 44, 48, 49, 50, 51, 61, 62, 88, 89, 90, 95)
 LEADS = (11, 12, 22, 40, 41, 42, 56, 57, 60, 64, 65, 66, 67, 68, 71, 73, 80, 81, 84, 105)
+# Orchestral programs, by the lowest key of their melodies.
+STRINGS = {28: (43,), 36: (42, 42), 48: (41, 42, 48), 55: (40, 41, 49), 64: (40, 40)}
+WINDS = {34: (58, 70), 42: (57, 60, 66, 70), 51: (65, 69, 71, 71), 59: (56, 64, 68, 71, 73), 67: (73, 73, 73, 74)}
 KITS = (0, 0, 8, 8, 16, 16, 24, 25, 32, 40)
 TOMS, HAND_DRUMS = (41, 43, 45, 47, 48, 50), (60, 61, 62, 63, 64)
 PIECES = {
@@ -124,6 +130,18 @@ def melody(song: Song) -> Iterator[Note]:
                 yield Note(start + step, 0.95 * length, song.keys(0, [degree], lowest)[0], 90)
 
 
+def sustained_line(song: Song, lowest: int) -> Iterator[Note]:
+    """A bowed or blown melody, with long notes and some leaps."""
+    rng = song.rng
+    density, degree, held = rng.uniform(0.1, 0.6), 4, min(1, rng.uniform(0.8, 1.2))
+    for start, _ in song.bars():
+        for step, length in song.rhythm(density):
+            degree = int(np.clip(degree + rng.choice([-4, -2, -1, -1, 0, 1, 1, 2, 4]), 0, 12))
+            key = next(index for index, key in enumerate(song.scale) if key >= lowest) + degree
+            if rng.random() < 0.92:
+                yield Note(start + step, held * length, song.scale[key], 85)
+
+
 def two_hands(song: Song) -> Iterator[Note]:
     yield from arpeggio(song) if song.rng.random() < 0.3 else strummed(song, spread=0.01, density=0.6)
     yield from melody(song) if song.rng.random() < 0.6 else ()
@@ -168,6 +186,10 @@ BAND = {
     "guitar": [Part(compose, GUITARS) for compose in (strummed, strummed, strummed, arpeggio, melody)],
     "piano": [Part(two_hands, PIANOS)],
     "other": [Part(lambda song: strummed(song, 0, 0.3), PADS), Part(melody, LEADS)],
+}
+ENSEMBLE = {
+    source: [Part(partial(sustained_line, lowest=key), programs) for key, programs in ranges.items()]
+    for source, ranges in (("strings", STRINGS), ("winds", WINDS))
 }
 
 
@@ -216,24 +238,29 @@ def write_kit(synth: Any, font: int, program: int, folder: Path) -> None:
             synth.generate_simple(RATE)
 
 
+def write_tracks(players: dict[str, list[Part]], seeds: range, synths: Sequence[tuple[Any, int]], out: Path) -> None:
+    for seed in track_progress(seeds, "Rendering"):
+        if not (folder := out / f"Rendered - {seed:03d}").exists():
+            song = Song.draw(np.random.default_rng(seed), SECONDS)
+            with files.staged(folder) as stage:
+                for source, parts in players.items():
+                    part = parts[song.rng.integers(len(parts))]
+                    audio.write_wav(stage / f"{source}.wav", render(song, part, synths, SECONDS), RATE)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("out", type=Path)
     parser.add_argument("soundfonts", type=Path, nargs="+")
     options = parser.parse_args()
-    synths, seconds = load_synths(options.soundfonts), 24
+    synths = load_synths(options.soundfonts)
     for path, (synth, font) in zip(options.soundfonts, synths, strict=True):
         for program in sorted(set(KITS)):
             if not (folder := options.out / "kits" / f"{path.stem}-{program}").exists():
                 with files.staged(folder) as stage:
                     write_kit(synth, font, program, stage)
-    for number in track_progress(range(140), "Rendering"):
-        if not (folder := options.out / "train" / f"Rendered - {number:03d}").exists():
-            song = Song.draw(np.random.default_rng(number), seconds)
-            with files.staged(folder) as stage:
-                for source, parts in BAND.items():
-                    part = parts[song.rng.integers(len(parts))]
-                    audio.write_wav(stage / f"{source}.wav", render(song, part, synths, seconds), RATE)
+    write_tracks(BAND, range(140), synths, options.out / "train")
+    write_tracks(ENSEMBLE, range(200, 245), synths, options.out / "ensemble" / "train")
 
 
 if __name__ == "__main__":
