@@ -12,9 +12,9 @@ from support import REPO, Gain, noise, relative_error, skip, spawn
 
 from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import algorithm, kernel
-from lightning_posm.bss.kernel import fused
+from lightning_posm.bss.kernel import fused, loading
 from lightning_posm.bss.sources import NMF, Networks, Product
-from lightning_posm.bss.spatial import IterativeProjection, JointDiagonal
+from lightning_posm.bss.spatial import IterativeProjection, JointDiagonal, close
 
 layouts = st.one_of(
     st.integers(2, 8).map(lambda n: ("ip", n, n)),
@@ -27,9 +27,9 @@ layouts = st.one_of(
 @pytest.fixture(scope="module")
 def kernels():
     """Each one that this processor can run."""
-    if not fused.load():
+    if not loading.load():
         skip("the kernel was not built")
-    return [fused.Kernel.open(lanes) for lanes in kernel.VARIANTS if lanes <= fused.load().lanes]
+    return [loading.Kernel.open(lanes) for lanes in kernel.VARIANTS if lanes <= loading.load().lanes]
 
 
 @settings(max_examples=60)
@@ -45,9 +45,9 @@ def test_the_kernel_does_what_the_torch_code_does(kernels, data, layout, alpha, 
 
     chosen, n_threads = data.draw(st.sampled_from(kernels)), torch.get_num_threads()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fused, "load", lambda: None)
+        patch.setattr(loading, "load", lambda: None)
         expected = separate.fit(x)
-        patch.setattr(fused, "load", lambda: chosen)
+        patch.setattr(loading, "load", lambda: chosen)
         patch.setattr(algorithm, "inner_update", None)
         torch.set_num_threads(1 + seed % 3)
         try:
@@ -123,3 +123,23 @@ def test_separating_leaves_the_allocator_alone(monkeypatch):
         "p.Separator.blind()(torch.randn(2, 16000), 8000); print('calls', memory.keep_freed_memory.cache_info().misses)"
     )
     assert "calls 0" in spawn(script, command=[sys.executable, "-c"])
+
+
+@settings(max_examples=30)
+@given(st.data(), st.integers(2, 13), st.integers(1, 40), st.integers(0, 999))
+def test_the_kernel_refits_close_microphones_as_the_torch_code_does(kernels, data, n_tracks, n_bins, seed):
+    deviation = noise(n_tracks, n_bins, data.draw(st.integers(6 * n_tracks, 120)), seed=seed).abs() ** 2
+    mixing = torch.eye(n_tracks) + 0.2 / n_tracks**0.5 * noise(n_bins, n_tracks, n_tracks, seed=seed + 1)
+    x = close.apply(mixing, deviation * noise(*deviation.shape, seed=seed + 2)).to(torch.complex64)
+    players, weights = [0, *range(n_tracks - 1)] if n_tracks > 2 else [0, 1], 1 / (deviation.float() ** 2 + 0.01)
+
+    def twice():
+        return close.refit(x, players, weights, close.refit(x, players, weights)) - torch.eye(n_tracks)
+
+    chosen = data.draw(st.sampled_from(kernels))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loading, "load", lambda: None)
+        expected = twice()
+        patch.setattr(loading, "load", lambda: chosen)
+        patch.setattr(close, "CleanedTracks", None)
+        assert relative_error(twice(), expected) < 2e-3

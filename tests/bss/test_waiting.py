@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import Instrument
-from lightning_posm.bss.kernel import fused
+from lightning_posm.bss.kernel import loading
 from lightning_posm.networks import BandNetwork
 
 # Operations that read a value on the host, whose result's shape depends on values, or that copy host data to the device
@@ -55,7 +55,7 @@ def test_the_count_sees_each_kind_of_wait():
     ],
 )
 def test_the_iteration_makes_no_call_that_waits(names, n_mics, settings, monkeypatch):
-    monkeypatch.setattr(fused, "load", lambda: None)  # as on a GPU
+    monkeypatch.setattr(loading, "load", lambda: None)  # as on a GPU
     network, x = BandNetwork(["bass", "drums"], 33, 2), noise(n_mics, 33, 12, dtype=torch.complex64)
     separate = PoSMIDLMA([name and Instrument(network, name) for name in names], n_outer=3, n_inner=2, **settings)
     with Waits() as waits:

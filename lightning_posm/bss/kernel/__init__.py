@@ -11,7 +11,7 @@ FOLDER = Path(__file__).parent
 VARIANTS = {4: [], 8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
 # The torch code that the kernel mirrors.
 MIRRORED = ["sources/nmf.py", "sources/product.py"]
-MIRRORED += [f"spatial/{name}.py" for name in ("demixing", "projection", "full_rank", "joint_diagonal")]
+MIRRORED += [f"spatial/{name}.py" for name in ("demixing", "projection", "full_rank", "joint_diagonal", "close")]
 
 
 def library(lanes: int) -> Path:

@@ -4,22 +4,18 @@ The torch code defines them. Any other model, a subclass of these included, runs
 """
 
 import ctypes
-import logging
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.nn.functional import pad
 
-from lightning_posm.bss import kernel
 from lightning_posm.bss.algorithm import Problem, State
 from lightning_posm.bss.gradients import map_tensors
+from lightning_posm.bss.kernel import loading
 from lightning_posm.bss.kernel.layouts import LAYOUTS
 from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, nmf
-
-log = logging.getLogger(__name__)
 
 FIXED_SOURCE_MODELS = (Networks, Laplace)  # which the inner iterations leave as they are. The kernel also knows `NMF`
 MOST_SOURCES, MOST_BASES = 16, 200  # which bound its stack
@@ -31,38 +27,7 @@ _ARRAYS = "mixture network in_use basis activation demixing mixing colouring cov
 
 
 class _Job(ctypes.Structure):
-    _fields_ = [
-        (name, kind)
-        for names, kind in ((_COUNTS, ctypes.c_int64), (_GUARDS, ctypes.c_double), (_ARRAYS, ctypes.c_void_p))
-        for name in names.split()
-    ]
-
-
-class Kernel(NamedTuple):
-    library: ctypes.CDLL
-    lanes: int
-
-    @classmethod
-    def open(cls, lanes: int) -> "Kernel":
-        library = ctypes.CDLL(str(kernel.library(lanes)))
-        library.scratch_size.restype = ctypes.c_int64
-        return cls(library, lanes)
-
-
-@cache
-def load() -> Kernel | None:
-    """The kernel with the widest vectors that this processor has."""
-    widest = {"AVX512": 16, "AVX2": 8}.get(torch.backends.cpu.get_cpu_capability(), 4)
-    for lanes in sorted((lanes for lanes in kernel.VARIANTS if lanes <= widest), reverse=True):
-        try:
-            return Kernel.open(lanes)
-        except OSError:
-            continue
-    log.warning(
-        "Separating with torch alone, which is slower: the fused kernel isn't built, or the updates that it mirrors "
-        "were edited since. To build it, install again with a C compiler."
-    )
-    return None
+    _fields_ = loading.fields(_COUNTS, _GUARDS, _ARRAYS)
 
 
 class _Sources(NamedTuple):
@@ -92,16 +57,16 @@ class Fused:
         self.layout: Any = layout(problem) if layout and is_known else None
 
     def takes(self, state: State) -> bool:
-        if not self.layout or torch.compiler.is_compiling() or torch.jit.is_tracing():
+        if not self.layout or not loading.are_plain(self.problem.mixture.white):
             return False
         sources, outer = self._sources(state), self.problem.mixture.outer
         tensors: list[Tensor] = []
         map_tensors(tensors.append, (outer, sources, self.layout.arrays(state.spatial)))
-        if outer.dtype != torch.float32 or not all(map(_is_plain, tensors)):
+        if outer.dtype != torch.float32 or not loading.are_plain(*tensors):
             return False
         is_small = self.problem.n_sources <= MOST_SOURCES and sources.n_bases <= MOST_BASES
         has_sources = any(each is not None for each in sources)
-        return is_small and has_sources and self.layout.fits(sources.factors is not None) and load() is not None
+        return is_small and has_sources and self.layout.fits(sources.factors is not None) and loading.load() is not None
 
     def run(self, state: State, n_iterations: int) -> State:
         """The state after so many inner iterations."""
@@ -109,7 +74,7 @@ class Fused:
         job = self._job(state, sources.n_bases, n_iterations)
         spatial = {name: self._blocked(each) for name, each in self.layout.arrays(state.spatial).items()}
         arrays = self._source_arrays(sources) | spatial | {"mixture": self._blocked_mixture}
-        scratch = torch.empty(job.n_threads * self._kernel.library.scratch_size(ctypes.byref(job)), **_FLOATS)
+        scratch = torch.empty(job.n_threads * self._kernel.library.scratch_size(ctypes.byref(job)), **loading.FLOATS)
         job.scratch = scratch.data_ptr()
         for item in range(self.n_batch):
             for name, array in arrays.items():
@@ -119,8 +84,8 @@ class Fused:
         return State(self._with_factors(state, sources, arrays) if sources.factors else state.sources, updated)
 
     @cached_property
-    def _kernel(self) -> Kernel:
-        loaded = load()
+    def _kernel(self) -> loading.Kernel:
+        loaded = loading.load()
         assert loaded
         return loaded
 
@@ -147,7 +112,7 @@ class Fused:
     def _source_arrays(self, sources: _Sources) -> dict[str, Tensor]:
         """Copies in the kernel's layout, which it updates in place."""
         fixed, factors = sources
-        arrays = {"in_use": torch.zeros(self.n_batch, self.problem.n_sources, **_FLOATS)}
+        arrays = {"in_use": torch.zeros(self.n_batch, self.problem.n_sources, **loading.FLOATS)}
         if fixed is not None:
             arrays["network"] = self._blocked(fixed.mT, fill=1)
         if factors:
@@ -190,15 +155,5 @@ class Fused:
         return _rounded_up(_rounded_up(n_bases, 5), self._kernel.lanes)
 
 
-_FLOATS: dict = {"dtype": torch.float32, "device": "cpu"}
-
-
 def _rounded_up(count: int, step: int) -> int:
     return count + -count % step
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    """Whether it is memory on the CPU that nothing is differentiating."""
-    if type(tensor) is not Tensor or not tensor.is_cpu or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        return False
-    return not (tensor.requires_grad and torch.is_grad_enabled()) and forward_ad.unpack_dual(tensor).tangent is None

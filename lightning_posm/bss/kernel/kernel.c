@@ -1,4 +1,4 @@
-/* The inner iterations of three spatial models, fused. The Python files of the same names define them.
+/* The inner iterations of the spatial models, fused. The Python files of the same names define them.
  *
  * Bins meet only in the update of V. So one pass over a block, while it is in the cache, ends an iteration with the
  * spatial update, and takes the next as far as the sums for V.
@@ -12,6 +12,8 @@
 #include "projection.h"
 
 #include "joint_diagonal.h"
+
+#include "close.h"
 
 #ifdef _OPENMP
 #include <omp.h>

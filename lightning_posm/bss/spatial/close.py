@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
 from lightning_posm.bss import movement
+from lightning_posm.bss.kernel import close as fused
 from lightning_posm.bss.levels import power
 from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.precision import matmul
@@ -95,26 +96,58 @@ def refit(
 
     A bin that holds nothing but bleed could cancel the player that it came from. So from the identity, a bin is at
     first cleaned only of the tracks that are purer there: those whose own player has a larger share of it.
+
+    What is left of a track's player in another track could cancel that player too. But each of two players is louder in
+    their own microphone, so h_mk h_km is small at any levels, and a ridge of |h_km|^2 keeps it so.
     """
-    order, n_first = _in_halves(x.shape[-1], x.device)
-    x, weights = x[..., order], weights[..., order]
+    given = (x, weights, demixing, *_in_halves(x.shape[-1], x.device))
+    tracks = fused.FusedTracks(*given, load=LOAD, tiny=TINY) if fused.takes(*given[:3]) else CleanedTracks(*given)
     eye = torch.eye(len(x), dtype=torch.complex128, device=x.device)
-    variance = weights.detach().reciprocal()
-    own_power = (variance - variance.amin((1, 2), keepdim=True)).sum(-1)  # without the variance's floor
-    purity = _pooled(own_power) / (_pooled(power(x).sum(-1)) + TINY)
     rows = list((eye.expand(x.shape[1], -1, -1) if demixing is None else demixing).unbind(1))
-    cleaned = list(x if demixing is None else apply(demixing, x))
+    purity = _purity(x, weights) if demixing is None else None
     interferers = _interferers(x.detach(), players, twins)
     for sweep in range(SWEEPS + (demixing is None)):
         for track, others in enumerate(interferers):
-            W, y = (torch.stack([each[k] for k in others], 1) for each in (rows, cleaned))
-            if demixing is None and sweep == 0:
-                is_purer = (purity[others] > purity[track]).T.unsqueeze(-1)
-                W, y = W * is_purer, y * is_purer
-            h = _bleed_filter(x[track], y, weights[track], power(W[..., track].detach()), n_first)
+            W = torch.stack([rows[k] for k in others], 1)
+            is_used = (purity[others] > purity[track]).T if purity is not None and sweep == 0 else None
+            ridge = LOOP_PENALTY * x.shape[-1] * power(W[..., track].detach())
+            h = _shrunk(*tracks.fit(track, others, is_used, ridge))
             rows[track] = eye[track] - (h.unsqueeze(-1) * W).sum(1)
-            cleaned[track] = x[track] - matmul(h.unsqueeze(1).to(y.dtype), y)[:, 0]
+            tracks.clean(track, others, h)
     return torch.stack(rows, 1)
+
+
+class CleanedTracks:
+    """The tracks x and their players y = W x, during a `refit`. Frames are put in `order`, in two halves."""
+
+    def __init__(self, x: Tensor, weights: Tensor, demixing: Tensor | None, order: Tensor, n_first: int) -> None:
+        self.x, self.weights = x[..., order], weights[..., order]
+        self.cleaned = list(self.x if demixing is None else apply(demixing, self.x))
+        self.halves = slice(n_first), slice(n_first, None)
+
+    def fit(self, track: int, others: list[int], is_used: Tensor | None, ridge: Tensor) -> tuple[Tensor, ...]:
+        """The filter h (bins, others) from the `others` to a track, and two powers of the bleed that it predicts.
+
+        They are what the predictions of the two halves' own filters share, and that of the whole prediction. A filter
+        is 0 where not `is_used`, and its squares cost `ridge`.
+        """
+        y = self._stacked(others) if is_used is None else self._stacked(others) * is_used.unsqueeze(-1)
+        weighted = torch.cat([y, self.x[track].unsqueeze(1)], 1) * self.weights[track].unsqueeze(1)
+        halves = [matmul(weighted[..., half], y[..., half].mH) for half in self.halves]
+        gram, cross = torch.stack([*halves, halves[0] + halves[1]]).to(torch.complex128).split(len(others), -2)
+        load = LOAD * gram.diagonal(dim1=-2, dim2=-1).real.mean(-1) + TINY
+        gram = gram + torch.diag_embed(load[..., None] + torch.stack([ridge / 2, ridge / 2, ridge]))
+        filters = torch.linalg.solve_ex(gram, cross, left=False).result[:, :, 0]
+
+        first, second, both = matmul(filters.detach().transpose(0, 1).to(y.dtype), y.detach()).unbind(1)
+        return filters[2], (first * second.conj()).real.sum(-1), power(both).sum(-1)
+
+    def clean(self, track: int, others: list[int], h: Tensor) -> None:
+        bleed = matmul(h.unsqueeze(1).to(self.x.dtype), self._stacked(others))[:, 0]
+        self.cleaned[track] = self.x[track] - bleed
+
+    def _stacked(self, tracks: list[int]) -> Tensor:
+        return torch.stack([self.cleaned[k] for k in tracks], 1)
 
 
 def apply(demixing: Tensor, x: Tensor) -> Tensor:
@@ -144,27 +177,21 @@ def _interferers(x: Tensor, players: Sequence[int], twins: Collection[int]) -> l
     ]
 
 
-def _bleed_filter(x: Tensor, y: Tensor, weights: Tensor, loop_gain: Tensor, n_first: int) -> Tensor:
-    """h (bins, others) from the other players' y (bins, others, frames) to one track x (bins, frames).
+def _purity(x: Tensor, weights: Tensor) -> Tensor:
+    """(tracks, bins): the share of a track that is its own player's."""
+    variance = weights.detach().reciprocal()
+    own_power = (variance - variance.amin((1, 2), keepdim=True)).sum(-1)  # without the variance's floor
+    return _pooled(own_power) / (_pooled(power(x).sum(-1)) + TINY)
 
-    A filter that is fitted to chance adds more than it removes. So it is fitted to each half of the frames too. What
-    the halves' predictions of the bleed share is real, and its part in the whole prediction, less what chance gives, is
+
+def _shrunk(h: Tensor, shared: Tensor, whole: Tensor) -> Tensor:
+    """A filter that is fitted to chance adds more than it removes.
+
+    What the predictions of the two halves share is real. Its part in the whole prediction, less what chance gives, is
     the Wiener gain by which h is shrunk.
-
-    What is left of this track's player in another track could cancel that player. But each of two players is louder in
-    their own microphone, so h_mk h_km is small at any levels, and a ridge of `loop_gain` |h_km|^2 keeps it so.
     """
-    weighted = torch.cat([y, x.unsqueeze(1)], 1) * weights.unsqueeze(1)
-    halves = [matmul(weighted[..., half], y[..., half].mH) for half in (slice(n_first), slice(n_first, None))]
-    gram, cross = torch.stack([*halves, halves[0] + halves[1]]).to(torch.complex128).split(y.shape[1], -2)
-    load = LOAD * gram.diagonal(dim1=-2, dim2=-1).real.mean(-1) + TINY
-    loop = LOOP_PENALTY * x.shape[-1] / 2 * loop_gain
-    gram = gram + torch.diag_embed(load[..., None] + torch.stack([loop, loop, 2 * loop]))
-    filters = torch.linalg.solve_ex(gram, cross, left=False).result[:, :, 0]
-
-    first, second, both = matmul(filters.detach().transpose(0, 1).to(y.dtype), y.detach()).unbind(1)
-    shared, whole = (_pooled(each.sum(-1)[None]).T for each in ((first * second.conj()).real, power(both)))
-    return ((shared / (whole + TINY) - CHANCE) / (1 - CHANCE)).clamp(0, 1) * filters[2]
+    shared, whole = _pooled(torch.stack([shared, whole])).unsqueeze(-1)
+    return ((shared / (whole + TINY) - CHANCE) / (1 - CHANCE)).clamp(0, 1) * h
 
 
 def _pooled(values: Tensor) -> Tensor:
