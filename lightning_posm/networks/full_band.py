@@ -1,6 +1,6 @@
 """The network that hears the whole audible band, at a short window."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -30,9 +30,15 @@ class Masks(NamedTuple):
 
     def apply(self, stems: Tensor, alternatives: Tensor, mixture: Tensor | None) -> Tensor:
         """To (..., sources, frames, bins). The results sum to the `mixture`, where there is one."""
-        moved = self.kept * self.blend
-        kept = _scaled(stems, self.kept - moved) + _scaled(alternatives, moved)
-        return kept if mixture is None else kept + _scaled(mixture - kept.sum(-3, keepdim=True), self.claim)
+        of_alternatives = self.kept * self.blend
+        of_stems = self.kept - of_alternatives
+
+        def masked(part: Callable[[Tensor], Tensor]) -> Tensor:
+            """The real or the imaginary `part`, which spares making the masks complex."""
+            kept = (part(stems) * of_stems).addcmul_(part(alternatives), of_alternatives)
+            return kept if mixture is None else kept.addcmul_(part(mixture) - kept.sum(-3, keepdim=True), self.claim)
+
+        return torch.complex(masked(torch.real), masked(torch.imag))
 
 
 class FullBandNetwork(nn.Module):
@@ -89,11 +95,6 @@ class FullBandNetwork(nn.Module):
         for block in self.body:
             hidden = block(hidden, names)
         return (self.write_close if is_close else self.write_array)(hidden)
-
-
-def _scaled(spectra: Tensor, gains: Tensor) -> Tensor:
-    """Complex times real, without making the gains complex first."""
-    return torch.complex(spectra.real * gains, spectra.imag * gains)
 
 
 def _writer(width: int) -> nn.Linear:
