@@ -176,6 +176,10 @@ class PoSMIDLMA(nn.Module):
         for following in iterations:
             yield latest
             latest = following
+        networks = [network for network in self.networks if network is not None]
+        if len(set(networks)) < len(networks):
+            going_on = self.replace(**self.settings.networks_leading | trust.GOING_ON)
+            latest = trust.with_mended_order(latest, lambda mended: going_on.fit(spectrogram, after=mended))
         yield trust.with_chosen_alpha(latest, lambda: self.replace(**trust.NMF_LEADING).fit(spectrogram))
 
     def _spatial_start(

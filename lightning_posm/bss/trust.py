@@ -1,7 +1,8 @@
 """`alpha="auto"`: how far to trust the networks, decided from the recording with no reference.
 
-The networks lead first. Where a timbre has misled them, they still find much in the wrong stems at the end. The mixture
-is then separated again with the NMF leading, and that result is taken if its cost under ILRMA is clearly lower.
+The networks lead first. Two players who share a network can end with their order swapped in some bins: that is mended,
+and the networks go on from there. Where a timbre has misled them, they still find much in the wrong stems at the end.
+The mixture is then separated again with the NMF leading. A later result is taken if ILRMA's cost is clearly lower.
 """
 
 from collections.abc import Callable
@@ -12,15 +13,35 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lightning_posm.bss import permutations
 from lightning_posm.bss.iteration import Iteration
 from lightning_posm.bss.levels import power
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.sources import nmf
 
 NMF_LEADING: dict[str, Any] = {"alpha": 0.99, "beta": None, "nmf_warmup": 0, "n_outer": 5, "n_inner": 20, "n_bases": 10}
+GOING_ON: dict[str, Any] = {"n_outer": 3, "nmf_warmup": 2}  # two network updates, since this starts at number 1
+MISPLACED = 0.05  # the share of the stems' power from which their order is mended
+MENDING_MARGIN = 0.02  # as `MARGIN`. Both results have the same source models, so less will do
 DOUBT = 0.08  # the `leakage` from which a second separation is tried
 N_BASES, FITTING_STEPS = 8, 16  # of the NMF that judges a result
 MARGIN = 0.04  # of the cost for each source, bin and frame
+
+
+def with_mended_order(first: Iteration, go_on: Callable[[Iteration], Iteration]) -> Iteration:
+    """For each item of the batch, `first` or what the networks make of it with its bins' sources aligned."""
+    mixture, n_sources, _, spatial_model = first.problem
+    if not spatial_model.time_invariant or n_sources > permutations.MOST_SOURCES:
+        return first
+    with torch.no_grad():
+        stems = first.stems().reshape(len(mixture.white), n_sources, *mixture.spectrogram.shape[-2:])
+    order = permutations.aligning_order(stems)
+    is_misplaced = permutations.moved_share(stems, order) > MISPLACED
+    if not is_misplaced.any() or (mended := spatial_model.reordered(first.state.spatial, order)) is None:
+        return first
+    second = go_on(replace(first, state=first.state._replace(spatial=mended)))
+    is_better = is_misplaced & (ilrma_cost(first) - ilrma_cost(second) > MENDING_MARGIN)
+    return replace(first, state=_merged(is_better, second.state, first.state))
 
 
 def with_chosen_alpha(first: Iteration, with_nmf_leading: Callable[[], Iteration]) -> Iteration:

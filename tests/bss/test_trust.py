@@ -2,10 +2,13 @@
 
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from support import noise, relative_error, snr
 from torch import nn
 
 from lightning_posm import InputError, PoSMIDLMA
+from lightning_posm.bss import permutations, trust
 
 BINS, FRAMES = 40, 150
 
@@ -54,6 +57,27 @@ def test_it_has_gradients_with_any_spatial_model(spatial):
     images, believed = scene(True)
     separate(images.sum(0)[None], believed.requires_grad_()[None], alpha="auto", spatial=spatial).abs().sum().backward()
     assert 0 < believed.grad.abs().sum() < torch.inf
+
+
+@given(seed=st.integers(0, 999), n_sources=st.integers(2, 4))
+def test_bins_are_put_back_in_order(seed, n_sources):
+    stems = noise(1, n_sources, 1, FRAMES, seed=seed).abs() ** 3 * noise(1, n_sources, BINS, FRAMES, seed=seed + 1)
+    shuffled = stems.clone()
+    shuffled[:, :, ::3] = stems[:, :, ::3].roll(1, 1)
+    order = permutations.aligning_order(shuffled)
+    assert torch.equal(shuffled.take_along_dim(order[..., None], 1), stems)
+    share = stems[:, :, ::3].abs().square().sum() / stems.abs().square().sum()
+    assert float(permutations.moved_share(shuffled, order)) == pytest.approx(float(share))
+
+
+def test_two_players_who_share_a_network_keep_one_order(monkeypatch):
+    monkeypatch.setattr(trust, "DOUBT", torch.inf)
+    images, _ = scene(False)
+    images[:, :, ::3] = images[:, :, ::3].flip(1)  # in these bins each is nearer to the other's microphone
+    twins, x = [nn.Identity()] * 2, images.sum(0)
+    mended, swapped = (PoSMIDLMA(twins, alpha, n_outer=4, n_inner=4, nmf_warmup=3)(x) for alpha in ("auto", 0.5))
+    assert score(swapped, images) < 6
+    assert score(mended, images) > 15
 
 
 def test_another_word_is_refused():

@@ -79,6 +79,10 @@ class SpatialModel(nn.Module):
         """
         return None
 
+    def reordered(self, state: Any, order: Tensor) -> Any:
+        """The state in which each bin has its sources in `order` (batch, sources, bins). None if there is none."""
+        return None
+
     def demixing(self, mixture: Mixture, state: Any, mic: int) -> Tensor:
         """Matrices (batch, bins, sources, mics) from x to the stems at `mic`, if the model is `time_invariant`."""
         raise InputError(f"The filters of {type(self).__name__} change with each frame. Use covariances().")

@@ -97,6 +97,13 @@ class Demixing(SpatialModel):
     def carry_over(self, state: DemixingState, change: Tensor, mixture: Mixture) -> DemixingState:
         return DemixingState(Demixer.of(state.demixer.demixing.movedim(-1, 1) @ change), state.n_sources)
 
+    def reordered(self, state: DemixingState, order: Tensor) -> DemixingState:
+        demixing, mixing = state.demixer
+        background = torch.arange(state.n_sources, demixing.shape[1], device=order.device)
+        order = torch.cat([order, background[:, None].expand(len(order), -1, order.shape[-1])], 1)
+        demixer = Demixer(demixing.take_along_dim(order[:, :, None], 1), mixing.take_along_dim(order[:, None], 2))
+        return DemixingState(demixer, state.n_sources)
+
     def demixing(self, mixture: Mixture, state: DemixingState, mic: int) -> Tensor:
         return unwhiten(mixture, project_back(mixture, state.demixer, state.n_sources, mic))
 
