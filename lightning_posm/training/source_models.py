@@ -1,4 +1,4 @@
-"""What all training stages share: the networks, their optimiser, and scoring by separation."""
+"""What all training stages share: the networks, and scoring by separation."""
 
 import math
 from collections.abc import Sequence
@@ -7,9 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from lightning import Callback, LightningModule
+from lightning import Callback
 from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
-from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings, SourceModel, SpatialModel
@@ -24,9 +23,9 @@ from lightning_posm.separator import Separator
 from lightning_posm.training import restoring, starting
 from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.divergence import StopOnDivergence
-from lightning_posm.training.gradients import clip_gradient
 from lightning_posm.training.losses import network_loss
-from lightning_posm.training.optimizer import Muon, warm_up_and_decay
+from lightning_posm.training.optimised import OptimisedModule
+from lightning_posm.training.optimizer import Muon
 from lightning_posm.training.prediction import PredictionWriter
 from lightning_posm.training.resuming import Resuming
 from lightning_posm.training.scoring import mean_scores
@@ -36,7 +35,7 @@ from lightning_posm.weights.header import COMPANIONS
 DEFAULT_NETWORK = {"class_path": "lightning_posm.networks.ConvNetwork"}
 
 
-class SourceModels(LightningModule):
+class SourceModels(OptimisedModule):
     """One network for each source, validated by separating multichannel mixtures.
 
     Args:
@@ -86,10 +85,9 @@ class SourceModels(LightningModule):
         lr: float | None = None,
         _companions: Any = None,  # from `load_from_checkpoint`: a `Model` with the checkpoint's companion networks
     ) -> None:
-        super().__init__()
+        super().__init__(optimizer, warmup_steps, decay_share, lr_scheduler, lr)
         self.sources = storage.source_names(INSTRUMENTS if sources is None else sources)
         require(set(self.sources) - {storage.REST}, "sources must name instruments, such as [vocals].")
-        require(warmup_steps >= 0 and 0 <= decay_share <= 1, "warmup_steps must be 0 or more, decay_share 0 to 1.")
         start = storage.load_model(storage.resolve(weights, self.sources)) if weights else None
         stored = start.info if start else storage.ModelInfo(8000, STFT(), {}, Settings())
         self.sample_rate = stored.sample_rate if sample_rate is None else sample_rate
@@ -100,8 +98,6 @@ class SourceModels(LightningModule):
         self.full_rank = full_rank and replace(full_rank, spatial="full_rank", ref_mic=self.separation.ref_mic)
         require(self.separation.ref_mic < 2, "separation.ref_mic must be 0 or 1: a pair has two microphones.")
         self.delta = delta
-        self.optimizer_factory, self.scheduler_factory, self.lr = optimizer, lr_scheduler, lr
-        self.warmup_steps, self.decay_share = warmup_steps, decay_share
         self.source_model, self.spatial_model = source_model, spatial_model
 
         if start and weights:
@@ -180,19 +176,6 @@ class SourceModels(LightningModule):
         own = {name: model for name, model in self.own_models.items() if any(True for _ in model.parameters())}
         return dict(zip(names, networks, strict=True)) | own
 
-    def trained_parameters(self) -> list[nn.Parameter]:
-        return list(
-            dict.fromkeys(
-                each for module in self.trained_modules().values() for each in module.parameters() if each.requires_grad
-            )
-        )
-
-    @property
-    def loss_scale(self) -> float:
-        """What `16-mixed` multiplies the loss by, and so every gradient until the optimiser's step."""
-        scaler = getattr(self._trainer and self.trainer.precision_plugin, "scaler", None)
-        return scaler.get_scale() if scaler else 1.0
-
     @property
     def model(self) -> storage.Model:
         """What `export` would write now, with the partners."""
@@ -220,30 +203,6 @@ class SourceModels(LightningModule):
             separator = Separator.around(self.model, mixture["sources"], **self.own_models)
             return separate_known(separator, mixture, self.data_rate, self.separation.ref_mic)
 
-    def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
-        torch.manual_seed(self.seed_of(batch))  # dropout then follows the data, on every rank and after a resume
-
-    def seed_of(self, batch: dict[str, Any]) -> int:
-        """For all that is random in a step."""
-        return int(batch.get("seed", self.global_step * self.trainer.world_size + self.global_rank))
-
-    def finish_step(self, loss: Tensor, logged: dict[str, Tensor]) -> Tensor:
-        """Log "loss", "snr" and "loss/<source>" as means over the ranks that have them, and return the `loss` to lower.
-
-        DDP needs a gradient for every parameter in every step, so the loss is made to depend on all of them.
-        """
-        names = ["loss", "snr", *(f"loss/{source}" for source in self.sources)]
-        values = torch.stack([logged.get(name, loss.new_zeros(())).detach().float() for name in names])
-        counts = values.new_tensor([name in logged for name in names])
-        sums, counts = self.trainer.strategy.reduce(torch.stack([values, counts]), reduce_op="sum")
-        for name, total, count in zip(names, sums, counts.tolist(), strict=True):
-            if count:
-                self.log(f"train/{name}", total / count, prog_bar=name == "loss", batch_size=1)
-        self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
-        if isinstance(self.trainer.strategy, ParallelStrategy) or not loss.requires_grad:
-            loss = loss + 0 * sum(each.flatten()[:1].sum() for each in self.trained_parameters())
-        return loss
-
     def configure_callbacks(self) -> list[Callback]:
         return [StopOnDivergence(), Resuming(), Dashboard(), PredictionWriter()]
 
@@ -261,30 +220,6 @@ class SourceModels(LightningModule):
                     given == needed[name],
                     f"The data module has {name}={given}, and {type(self).__name__} needs {needed[name]}.",
                 )
-
-    def make_optimizer(self, parameters: Any) -> torch.optim.Optimizer:
-        optimizer = self.optimizer_factory(parameters)
-        if self.lr is not None:
-            for group in (optimizer.defaults, *optimizer.param_groups):
-                group["lr"] = self.lr
-        return optimizer
-
-    def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer(self.trained_parameters())
-        if self.scheduler_factory:
-            scheduler = self.scheduler_factory(optimizer)
-            config = {"scheduler": scheduler, "monitor": getattr(scheduler, "monitor", "val/loss"), "strict": False}
-            return {"optimizer": optimizer, "lr_scheduler": config}
-        n_steps = self.trainer.estimated_stepping_batches if self.decay_share else math.inf
-        schedule = warm_up_and_decay(optimizer, self.warmup_steps, self.decay_share, n_steps)
-        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
-
-    def configure_gradient_clipping(
-        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
-    ) -> None:
-        for name, network in self.trained_modules().items():
-            norm = clip_gradient(network, gradient_clip_val, by_value=gradient_clip_algorithm == "value")
-            self.log(f"train/grad_norm/{name}", norm, batch_size=1)
 
     def on_validation_epoch_start(self) -> None:
         self.rows = []
