@@ -13,7 +13,7 @@ from lightning_posm.networks import full_band_features
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
 from lightning_posm.separator.moderation import moderated
 
-PART_SAMPLES = 6_000_000  # over all stems
+PART_SAMPLES = 4_500_000  # over all stems
 TRACK_SCALE = 0.25  # times a frame's length in samples: brings a track at unit level to about 1 in `COMMON_BINS`
 
 

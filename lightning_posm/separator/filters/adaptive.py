@@ -16,6 +16,7 @@ from lightning_posm.separator.filters.array import ArrayFilters, sounding_frames
 from lightning_posm.separator.guides import deviation_above, guide_of, guided, magnitude
 from lightning_posm.separator.plan import FirstPass, Plan
 
+FULL_EXCERPT_SOURCES = 2.4  # more sources get a shorter excerpt, as more than two microphones do
 RENDERING_UPDATES = 4  # of the networks, for each block
 FITTING_ITERATIONS, RENDERING_ITERATIONS = 10, 3  # in the bands above the networks'
 MOST_ALPHA = 0.5  # there
@@ -36,7 +37,7 @@ class AdaptiveFilters(ArrayFilters):
 
     @staticmethod
     def excerpt_share(plan: Plan) -> float:
-        return 2 / len(plan.main)
+        return min(1, 2 / len(plan.main), FULL_EXCERPT_SOURCES / len(plan.kinds))
 
     @staticmethod
     def spatial_result(plan: Plan, last: Iteration, item: int) -> _FirstResult:
