@@ -71,6 +71,10 @@ class BandNetwork(JointNetwork):
         self.instruments += names
         return {"added": self.instruments[len(self.name_gain) :]}
 
+    def added_parameters(self, name: str) -> list[nn.Parameter]:
+        index = self.instruments.index(name) - len(self.name_gain)
+        return list(self.adapters[index].parameters()) if index >= 0 else []
+
     def forward(self, given: Features, sources: Sequence[str]) -> Estimate:
         with reduced_precision(self, given.mixture, len(sources)):
             of_stem, of_beam, of_mixture, kept = self._masks(given, sources)

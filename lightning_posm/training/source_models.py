@@ -43,7 +43,8 @@ class SourceModels(OptimisedModule):
         network: `class_path` and `init_args` of any module from magnitudes to standard deviations. By
             default, the compact convolutional network.
         weights: An exported folder or a checkpoint to start from. Its architecture replaces `network`. "bundled"
-            is the bundled model. If `sources` has names that a joint network lacks, only those are trained.
+            is the bundled model. If `sources` has names that a joint network lacks, or only names that were added
+            to it, all its other names stay as they are.
         partners: An exported folder or a checkpoint with networks for sources that aren't trained here.
             Those that it lacks are left to NMF.
         sample_rate: Rate of the networks' audio. By default that of `weights`, or else 8000.

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from copy import deepcopy
+from itertools import chain
 from typing import Any
 
 import torch
@@ -61,18 +62,25 @@ def continued(
 ) -> tuple[dict[str, Any], list[nn.Module]]:
     """The architecture and a network for each of `sources`, to be trained on from a model's `known` ones.
 
-    A joint network learns of any new names, and is then frozen but for their parameters. Among separate networks, a new
-    name gets a copy of `other`'s, or else of the first.
+    If there are new names, or only names that were added before, a joint network is frozen but for their parameters.
+    Among separate networks, a new name gets a copy of `other`'s, or else of the first.
     """
     new, first = [name for name in sources if name not in known], next(iter(known.values()))
     own = known.get(next((name for name in sources if name in known), OTHER), first)
-    if not new or not isinstance(own, Instrument):
+    if not isinstance(own, Instrument):
         return dict(architecture), [
             known[name] if name in known else deepcopy(known.get(OTHER, first)) for name in sources
         ]
-    changes = own.network.requires_grad_(False).add_instruments(new)
-    grown = {**architecture, "init_args": architecture["init_args"] | changes}
-    return grown, [Instrument(own.network, name) for name in sources]
+    joint = own.network
+    added = [joint.added_parameters(name) for name in sources if name in joint.instruments]
+    if new or all(added):
+        joint.requires_grad_(False)
+        for parameter in chain(*added):
+            parameter.requires_grad_()
+    if not new:
+        return dict(architecture), [known[name] for name in sources]
+    grown = {**architecture, "init_args": architecture["init_args"] | joint.add_instruments(new)}
+    return grown, [Instrument(joint, name) for name in sources]
 
 
 def with_other_names(

@@ -2,11 +2,12 @@
 
 import shutil
 
+import pytest
 import torch
 from support import REPO, SHORT, band, cli, in_a_room, logged
 
 from lightning_posm import Separator, audio
-from lightning_posm.weights import storage
+from lightning_posm.weights import building, storage
 
 BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
 
@@ -29,6 +30,16 @@ def test_a_taught_model_knows_the_new_name_and_keeps_the_old_ones_and_their_sett
     stems = separator(mixture, 8000)
     assert not torch.allclose(stems, Separator.from_model(taught, ["other", "drums"])(mixture, 8000), atol=1e-6)
     assert separator.quality(stems, 8000).isnan().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("sources", [["banjo"], ["banjo", "harp"]])
+def test_teaching_goes_on_with_an_added_name_and_leaves_the_first_names_frozen(sources):
+    model = storage.load_model(storage.BUNDLED)
+    architecture, (banjo,) = building.continued(model.networks, model.info.architecture, ["banjo"])
+    joint = banjo.network.requires_grad_()
+    building.continued(model.networks | {"banjo": banjo}, architecture, sources)
+    trained = {name.split(".")[1] for name, each in joint.named_parameters() if each.requires_grad}
+    assert trained == {str(len(joint.adapters) - 1 - n) for n in range(len(sources))}
 
 
 def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, monkeypatch):

@@ -43,6 +43,10 @@ class JointNetwork(nn.Module):
         """Add names, with parameters that no other name uses. Returns the constructor's arguments that change."""
         raise InputError(f"{type(self).__name__} can't add {', '.join(names)}. Train a new one with all the sources.")
 
+    def added_parameters(self, name: str) -> list[nn.Parameter]:
+        """Those that `add_instruments` has made for `name`, if any."""
+        return []
+
 
 class Instrument(ContextNetwork):
     """A `JointNetwork` as DNN_n of one source. Called by itself, it finds that source in a magnitude spectrogram."""
