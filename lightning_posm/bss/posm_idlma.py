@@ -178,9 +178,14 @@ class PoSMIDLMA(nn.Module):
             latest = following
         networks = [network for network in self.networks if network is not None]
         if len(set(networks)) < len(networks):
-            going_on = self.replace(**self.settings.networks_leading | trust.GOING_ON)
-            latest = trust.with_mended_order(latest, lambda mended: going_on.fit(spectrogram, after=mended))
+            latest = trust.with_mended_order(latest, lambda mended: self._go_on(spectrogram, mended))
         yield trust.with_chosen_alpha(latest, lambda: self.replace(**trust.NMF_LEADING).fit(spectrogram))
+
+    def _go_on(self, spectrogram: Tensor, mended: Iteration) -> Iteration:
+        leading = self.settings.networks_leading
+        if self.spatial_model.time_invariant:
+            return self.replace(**leading | trust.GOING_ON).fit(spectrogram, after=mended)
+        return self.replace(**leading | trust.STARTING_AGAIN).fit(spectrogram, start=mended.spatial_fit())
 
     def _spatial_start(
         self, mixture: Mixture, model: SpatialModel, covariances: Tensor | None, fit: SpatialFit | None

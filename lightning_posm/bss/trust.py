@@ -21,6 +21,7 @@ from lightning_posm.bss.sources import nmf
 
 NMF_LEADING: dict[str, Any] = {"alpha": 0.99, "beta": None, "nmf_warmup": 0, "n_outer": 5, "n_inner": 20, "n_bases": 10}
 GOING_ON: dict[str, Any] = {"n_outer": 3, "nmf_warmup": 2}  # two network updates, since this starts at number 1
+STARTING_AGAIN: dict[str, Any] = {"n_outer": 5}  # for filters that depend on r, and so give no stems to go on from
 MISPLACED = 0.05  # the share of the stems' power from which their order is mended
 MENDING_MARGIN = 0.02  # as `MARGIN`. Both results have the same source models, so less will do
 DOUBT = 0.08  # the `leakage` from which a second separation is tried
@@ -29,9 +30,12 @@ MARGIN = 0.04  # of the cost for each source, bin and frame
 
 
 def with_mended_order(first: Iteration, go_on: Callable[[Iteration], Iteration]) -> Iteration:
-    """For each item of the batch, `first` or what the networks make of it with its bins' sources aligned."""
+    """For each item of the batch, `first` or what the networks make of it with its bins' sources aligned.
+
+    ILRMA's cost can judge only fixed filters. For others, the networks must find less in the wrong stems than before.
+    """
     mixture, n_sources, _, spatial_model = first.problem
-    if not spatial_model.time_invariant or n_sources > permutations.MOST_SOURCES:
+    if n_sources > permutations.MOST_SOURCES:
         return first
     with torch.no_grad():
         stems = first.stems().reshape(len(mixture.white), n_sources, *mixture.spectrogram.shape[-2:])
@@ -40,8 +44,11 @@ def with_mended_order(first: Iteration, go_on: Callable[[Iteration], Iteration])
     if not is_misplaced.any() or (mended := spatial_model.reordered(first.state.spatial, order)) is None:
         return first
     second = go_on(replace(first, state=first.state._replace(spatial=mended)))
-    is_better = is_misplaced & (ilrma_cost(first) - ilrma_cost(second) > MENDING_MARGIN)
-    return replace(first, state=_merged(is_better, second.state, first.state))
+    if spatial_model.time_invariant:
+        is_better = ilrma_cost(first) - ilrma_cost(second) > MENDING_MARGIN
+    else:
+        is_better = leakage(second) < leakage(first)
+    return replace(first, state=_merged(is_misplaced & is_better, second.state, first.state))
 
 
 def with_chosen_alpha(first: Iteration, with_nmf_leading: Callable[[], Iteration]) -> Iteration:

@@ -80,6 +80,15 @@ def test_two_players_who_share_a_network_keep_one_order(monkeypatch):
     assert score(mended, images) > 15
 
 
+def test_reordered_covariances_give_the_stems_in_that_order():
+    last = PoSMIDLMA([None] * 3, n_outer=1, n_inner=3, spatial="full_rank").fit(noise(1, 2, BINS, FRAMES))
+    mixture, _, source_model, model = last.problem
+    order = torch.rand(1, 3, BINS, generator=torch.Generator().manual_seed(0)).argsort(1)
+    precision = source_model.precision(last.state.sources).take_along_dim(order[..., None], 1)
+    stems = model.stems(mixture, model.reordered(last.state.spatial, order), precision, 0)
+    assert torch.allclose(stems, last.stems().take_along_dim(order[..., None], 1), atol=1e-3)
+
+
 def test_another_word_is_refused():
     with pytest.raises(InputError, match='or "auto"'):
         PoSMIDLMA([None, None], alpha="best")

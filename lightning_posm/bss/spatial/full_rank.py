@@ -95,6 +95,9 @@ class FullRank(SpatialModel):
         inverse = torch.linalg.inv_ex(change).inverse.unsqueeze(1)
         return _at_unit_trace(inverse @ hermitian.unpack(state.packed).movedim(-1, 2) @ inverse.mH)
 
+    def reordered(self, state: Covariances, order: Tensor) -> Covariances:
+        return Covariances(state.packed.take_along_dim(order.unsqueeze(2), 1))
+
     def covariances(self, mixture: Mixture, state: Covariances) -> Tensor:
         return coloured(mixture, hermitian.unpack(state.packed).movedim(-1, 2))
 
