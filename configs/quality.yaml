@@ -24,7 +24,6 @@ data:
     kits: 0.3
     lossy: 0.05
   batch_size: 1
-  fresh_every: 3
   segment_seconds: 12
   batches_per_epoch: 600
   simulated_rooms: 300
@@ -39,8 +38,8 @@ data:
     same_track: 0.5
 trainer:
   default_root_dir: runs/quality
-  max_epochs: 10
-  check_val_every_n_epoch: 5
+  max_epochs: 8
+  check_val_every_n_epoch: 4
   precision: bf16-mixed
   gradient_clip_val: 1
   log_every_n_steps: 10

@@ -23,10 +23,12 @@ speech=(--data.root "$data/speech" --data.extra_roots+ "$data/stems")
 
 fit --config "$configs/band.yaml" "${music[@]}"
 fit --config "$configs/full_band.yaml" "${music[@]}"
-fit --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/ensemble" --data.extra_roots+ "$data/speech"
+fit --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech" \
+    --data.extra_roots+ "$data/ensemble" --data.extra_roots+ runs/rendered/ensemble
 
 fit --config "$configs/new_instrument.yaml" "${music[@]}" --model.weights "$(last quality)" \
-    --model.sources "[strings,winds]" --data.solos.strings "$data/ensemble" --data.solos.winds "$data/ensemble"
+    --model.sources "[strings,winds]" --data.solos.strings "$data/ensemble" --data.solos.winds "$data/ensemble" \
+    --data.extra_roots+ runs/rendered/ensemble --data.augmentation.pitch 6
 python "$here/scripts/bundle.py" "$(last new_instrument)" "$out"
 
 fit --config "$configs/speech.yaml" "${speech[@]}"

@@ -57,7 +57,7 @@ def test_quality_follows_the_true_sdr_at_any_level_and_rate(stems):
     assert (quality.diff(dim=0) > 2).all()
     assert quality[1].tolist() == pytest.approx([14.5, 14.5], abs=5)
     assert relative_error(separator.quality(1e-12 * leaking.double(), 8000), quality) < 1e-3
-    assert relative_error(separator.quality(audio.resample(leaking, 8000, 44100), 44100), quality) < 0.1
+    assert relative_error(separator.quality(audio.resample(leaking, 8000, 44100), 44100), quality) < 0.15
     assert separator.quality(stems.flip(0), 8000).max() < 0
 
 

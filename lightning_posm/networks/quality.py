@@ -15,6 +15,7 @@ from lightning_posm.networks.blocks import Conv
 from lightning_posm.networks.filterbank import GROUP, centres, filterbank
 from lightning_posm.networks.full_band import N_GROUPS, N_PATCHES, PATCH, SAMPLE_RATE, TRANSFORM
 from lightning_posm.networks.full_band_features import COMMON_BINS
+from lightning_posm.networks.naming import NamingNetwork
 
 N_FEATURES = 7
 STEP = 2  # frames. A region is one step of one group of bands
@@ -30,7 +31,6 @@ class QualityInput(NamedTuple):
 class QualityOutput(NamedTuple):
     signal: Tensor  # (stems, steps, groups): the energy of the player that a stem mainly holds
     error: Tensor  # and of the stem's difference from that player
-    logits: Tensor  # (stems, instruments) for that player
 
 
 def short_spectra(waveforms: Tensor, sample_rate: int) -> Tensor:
@@ -79,7 +79,7 @@ class QualityNetwork(nn.Module):
     """Marks in each region the share of a stem that doesn't belong, and the share of the others that it lacks.
 
     Args:
-        instruments: Those that it can tell apart.
+        instruments: Those that its part `naming` can tell apart.
         width: Its three levels have 1, 3 and 8 times as many channels.
     """
 
@@ -101,7 +101,7 @@ class QualityNetwork(nn.Module):
         self.spread = nn.Linear(whole, N_GROUPS * width)
         self.local = nn.Linear(middle, width)
         self.shares = nn.Linear(width, 2)
-        self.instrument = nn.Linear(whole, len(self.instruments))
+        self.naming = NamingNetwork(len(self.instruments))
 
     def forward(self, given: QualityInput) -> QualityOutput:
         patches = given.features.unflatten(2, (-1, PATCH)).unflatten(1, (-1, STEP)).transpose(2, 3).flatten(3)
@@ -117,4 +117,4 @@ class QualityNetwork(nn.Module):
         foreign, missing = self.shares(silu(context + self.local(regions))).to(given.energy.dtype).unbind(-1)
         lacking = (missing - 4).sigmoid() * (given.others + given.energy)
         signal, error = ((sign * (foreign - 2)).sigmoid() * given.energy + lacking for sign in (-1, 1))
-        return QualityOutput(signal, error, self.instrument(silu(whole)).flatten(1).to(signal.dtype))
+        return QualityOutput(signal, error)

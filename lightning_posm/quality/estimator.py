@@ -7,13 +7,13 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from lightning_posm import audio, names
-from lightning_posm.networks.quality import QualityNetwork, QualityOutput, quality_input, short_spectra
+from lightning_posm import names
+from lightning_posm.networks.naming import naming_input
+from lightning_posm.networks.quality import QualityNetwork, quality_input, short_spectra
 from lightning_posm.weights import storage
 
 STRETCH_SECONDS = 8  # that the network hears at once
 MOST_STRETCHES = 12  # of a long recording, beside those in which a stem is louder than it has been so far
-NAMING_RATE = 8000  # instruments are told apart at this rate, since the treble says more of the recording's origin
 UNLIKELY, CLEAR = 0.25, 0.5  # chances: a name is wrong if it is unlikely, and another instrument is clear
 LIMIT = 60.0  # dB either way
 TINY = 1e-200
@@ -128,19 +128,14 @@ class QualityEstimator:
         self.energy += energy
         self.n_stretches += 1
 
-    def _estimate(self, stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        signal, error, logits = self._output(stretch, self.sample_rate)
-        if self.sample_rate > NAMING_RATE:
-            logits = self._output(audio.resample(stretch, self.sample_rate, NAMING_RATE), NAMING_RATE).logits
-        return signal.sum((1, 2)).cpu(), error.sum((1, 2)).cpu(), logits.cpu()
-
     @torch.no_grad()
-    def _output(self, stretch: Tensor, sample_rate: int) -> QualityOutput:
+    def _estimate(self, stretch: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         like = self.network.position
-        is_rest = like.new_tensor([name == names.REST for name in self.named])
+        stretch, is_rest = stretch.to(like), like.new_tensor([name == names.REST for name in self.named])
         with torch.autocast(like.device.type, enabled=False):
-            spectra = short_spectra(stretch.to(like), sample_rate)
-            return self.network(quality_input(spectra, is_rest, self.close))
+            signal, error = self.network(quality_input(short_spectra(stretch, self.sample_rate), is_rest, self.close))
+            logits = self.network.naming(naming_input(stretch, self.sample_rate, is_rest, self.close))
+        return signal.sum((1, 2)).cpu(), error.sum((1, 2)).cpu(), logits.cpu()
 
 
 @cache

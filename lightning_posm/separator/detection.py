@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
+from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from lightning_posm import names
@@ -24,6 +25,8 @@ MOST_NAMES = 5  # that are tried at once
 LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
 SCRAPS = 2.0  # dB: the estimated SDR up to which a stem holds no player
 ONE_PLACE = 0.4  # the likeness of two stems' directions from which they are of one player
+ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
+LEAST_CHANCE = 0.01
 
 
 class DetectingSeparator(Separator):
@@ -75,46 +78,74 @@ class DetectingSeparator(Separator):
         rate = surveyed.recording.sample_rate
         tried = self.candidates[: MOST_NAMES if self.model.info.full_rank else len(excerpt)]
         excerpt = excerpt[surveyed.main] if self.model.info.full_rank else excerpt
-        stems, estimate = self._separate(excerpt, tried, rate)
+        stems = self._separate(excerpt, tried, rate)
         stft, n_bins = at_rate(self.model.info.stft, rate / self.model.info.sample_rate), self.model.info.stft.n_bins
         likeness = direction_likeness(stft(excerpt[[0, -1]])[:, :n_bins], stft(stems)[:, :n_bins])
-        found = heard_in(estimate, likeness, self.candidates)
-        if len(found) == 1:
-            found.append(self._partner(excerpt, found[0], rate))
-        return [name for name in self.candidates if name in found]
+        players = players_among(self._estimate(stems, tried, rate), likeness)
+        called = [tried[parts[0]] for parts in players]
+        if len(players) == 1:
+            called, stems = self._with_a_partner(excerpt, called[0], tried, rate)
+        else:
+            stems = torch.stack([stems[parts].sum(0) for parts in players])
+        return names_of(self._estimate(stems, called, rate), self.candidates)
 
-    def _partner(self, excerpt: Tensor, first: str, rate: int) -> str:
+    def _with_a_partner(self, excerpt: Tensor, first: str, tried: list[str], rate: int) -> tuple[list[str], Tensor]:
         """A quiet player is lost among many names. So try each in a pair, and see whose stem sounds like its name."""
 
-        def chance(name: str) -> float:
-            _, estimate = self._separate(excerpt, [first, name], rate)
-            return float(estimate.chances[1, estimate.known.index(name)])
+        def chance(result: tuple[list[str], Tensor]) -> float:
+            pair, stems = result
+            return float(self._estimate(stems, pair, rate).chances[1, self.known.index(pair[1])])
 
-        return max((name for name in self.candidates if name != first), key=chance)
+        pairs = ([first, name] for name in tried if name != first)
+        return max(((pair, self._separate(excerpt, pair, rate)) for pair in pairs), key=chance)
 
-    def _separate(self, excerpt: Tensor, sources: list[str], rate: int) -> tuple[Tensor, QualityEstimate]:
+    def _separate(self, excerpt: Tensor, sources: list[str], rate: int) -> Tensor:
         separator = Separator.around(self.model, sources, follows_moves=False)
         separator.checks_quality = False
         surveyed = Survey.as_it_is(Waveform(excerpt, rate), min(len(excerpt), len(sources)))
-        stems = torch.cat(list(separator.stream(surveyed)), -1)
+        return torch.cat(list(separator.stream(surveyed)), -1)
+
+    def _estimate(self, stems: Tensor, sources: list[str], rate: int) -> QualityEstimate:
         estimator = QualityEstimator(sources, rate, network=self.model.quality)
         estimator.add(stems)
-        return stems, estimator.result()
+        return estimator.result()
 
 
-def heard_in(estimate: QualityEstimate, likeness: Tensor, candidates: Sequence[str]) -> list[str]:
-    """Those of the `candidates` that play, and at least one, from stems that were separated with some of their names.
+def players_among(estimate: QualityEstimate, likeness: Tensor) -> list[list[int]]:
+    """For each player, and at least one, the stems that hold them. The loudest comes first.
 
     A name that nobody plays gets a faint stem, scraps of the players, or a part of one player. The `likeness` of the
-    stems' directions shows the last. The separator tells instruments apart better than the estimator does, so a loud
-    stem keeps its name, unless it clearly holds one that wasn't tried.
+    stems' directions shows the last. So does their sound, if the player has moved.
     """
-    players: dict[int, str | None] = {}
+
+    def sound_alike(first: int, second: int) -> bool:
+        is_either_misnamed = estimate.is_misnamed(first) or estimate.is_misnamed(second)
+        return is_either_misnamed and estimate.likeliest(first) == estimate.likeliest(second)
+
+    players: list[list[int]] = []
     for n in estimate.energy.argsort(descending=True).tolist():
-        name, sound, level = estimate.named[n], estimate.likeliest(n), estimate.level[n]
-        is_confirmed = level > LOUD or (level > FAINT and sound == name)
-        is_apart = all(likeness[n, louder] < ONE_PLACE for louder in players)
-        if not players or (is_confirmed and is_apart and estimate.purity[n] > SCRAPS):
-            is_untried = sound in candidates and sound not in (*estimate.named, names.OTHER)
-            players[n] = sound if is_untried and estimate.is_clear(n) else name
-    return [name for name in candidates if name in players.values()]
+        level = estimate.level[n]
+        is_confirmed = level > LOUD or (level > FAINT and estimate.likeliest(n) == estimate.named[n])
+        by_likeness = sorted(players, key=lambda parts: -float(likeness[n, parts[0]]))
+        owners = [parts for parts in by_likeness if likeness[n, parts[0]] >= ONE_PLACE or sound_alike(n, parts[0])]
+        if owners:
+            owners[0].append(n)
+        elif not players or (is_confirmed and estimate.purity[n] > SCRAPS):
+            players.append([n])
+    return players
+
+
+def names_of(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
+    """A different one of the `candidates` for each stem, by its sound and by the name that it was separated with.
+
+    No stem is renamed `other`, which says less: most of a corpus's `other` stems are guitars and keyboards.
+    """
+
+    def odds(called: str | None, name: str) -> float:
+        return 1 if name == called else ALIKE_ODDS if names.alike(called or "", name) else UNLIKE_ODDS
+
+    candidates = [name for name in candidates if name != names.OTHER or name in estimate.named]
+    chances = estimate.chances[:, [estimate.known.index(name) for name in candidates]] + LEAST_CHANCE
+    priors = chances.new_tensor([[odds(called, name) for name in candidates] for called in estimate.named])
+    _, chosen = linear_sum_assignment((chances * priors).log().numpy(), maximize=True)
+    return [candidates[index] for index in sorted(chosen)]

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lightning_posm import audio, names
 from lightning_posm.errors import InputError
+from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
 from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.quality.estimator import NAMING_RATE
 from lightning_posm.recording import Recording, Waveform
 from lightning_posm.separator.remover import BleedRemover
 

@@ -1,7 +1,7 @@
 """Training the quality estimator on separations whose true errors are known."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,15 +15,17 @@ from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics
 from lightning_posm.networks.filterbank import GROUP
 from lightning_posm.networks.full_band import SAMPLE_RATE
+from lightning_posm.networks.naming import NamingInput, naming_input
 from lightning_posm.networks.quality import STEP, QualityInput, quality_input, region_energy, short_spectra
 from lightning_posm.quality import QualityEstimator
 from lightning_posm.training import examples, failures
 from lightning_posm.training.source_models import SourceModels
 
 RATES = {8000: 0.5, 16000: 0.15, SAMPLE_RATE: 0.35}  # with the share of the examples that are separated at each
-SEPARATED, ONE_DIRECTION = 0.6, 0.07  # shares of the examples. All of them also serve with made-up leaks
-EXCERPT_STEPS = 64  # about 6 s
-KEPT_STEMS = 8000  # on each rank, in about 4 GB
+SEPARATED, ONE_DIRECTION = 0.35, 0.07  # shares of the examples. All of them also serve with made-up leaks
+EXCERPT_STEPS, NAMING_FRAMES = 64, 96  # each about 6 s
+KEPT_STEMS = 5000  # on each rank, in about 4 GB
+LEAST_TO_NAME = -3.0  # dB of SDR
 BEST, WORST = 3e-4, 0.1  # the loss knows no SDR above 35 dB, nor far below -10
 OTHER_SHARE = 0.3  # how well a guitar or a piano answers for a stem that the corpus calls `other`
 
@@ -32,7 +34,11 @@ class _Stem(NamedTuple):
     given: QualityInput
     signal: Tensor  # (steps, groups), as in `QualityOutput`
     error: Tensor
-    label: Tensor  # (instruments): how well each answers for its player. All are 0 for `rest`
+
+
+class _NamedStem(NamedTuple):
+    given: NamingInput
+    label: Tensor  # (instruments): how well each answers for its player
 
 
 class QualityTraining(SourceModels):
@@ -59,6 +65,7 @@ class QualityTraining(SourceModels):
         self.train_companion("quality", instruments=wanted, width=width)
         self.excerpts = excerpts
         self.kept: deque[_Stem] = deque(maxlen=KEPT_STEMS)
+        self.named: deque[_NamedStem] = deque(maxlen=KEPT_STEMS)
         self.hparams.update(instruments=self.instruments, width=width, excerpts=excerpts)
 
     @property
@@ -83,8 +90,10 @@ class QualityTraining(SourceModels):
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             for example in batch["examples"]:
                 for item in range(len(example["images"])):
-                    self.kept.extend(self._stems_of(example, item, rng))
+                    self._keep_stems_of(example, item, rng)
         loss = self._loss(self._draw(rng)) if self.kept else torch.zeros((), device=self.device)
+        if self.named:
+            loss = loss + self._naming_loss(rng)
         return self.finish_step(loss, {"loss": loss})
 
     def score(self, mixture: KnownMixture, stems: Tensor) -> list[dict[str, float]]:
@@ -97,7 +106,7 @@ class QualityTraining(SourceModels):
         return [row | {"loss": error} for row, error in zip(super().score(mixture, stems), errors, strict=True)]
 
     def _loss(self, stems: _Stem) -> Tensor:
-        """Of the whole excerpt's SDR, of each region's error, and of the instrument."""
+        """Of the whole excerpt's SDR, and of each region's error."""
         assert self.quality
         output = self.quality(stems.given)
         true_sdr = _sdr(stems.signal, stems.error)
@@ -108,10 +117,18 @@ class QualityTraining(SourceModels):
         weights = size.sqrt() / size.sqrt().sum((1, 2), keepdim=True)
         misses = 10 * ((output.error + BEST * size) / (stems.error + BEST * size)).log10().abs()
         of_regions = (weights * misses).sum((1, 2)).mean()
+        return (of_whole + of_regions) / 8
 
-        surprise = -((output.logits.softmax(1) * stems.label).sum(1) + 1e-6).log()
-        surprise = surprise - 0.03 * output.logits.log_softmax(1).mean(1)  # keeps it from being too sure
-        return (of_whole + of_regions) / 8 + (surprise * stems.label.amax(1)).mean()
+    def _naming_loss(self, rng: np.random.Generator) -> Tensor:
+        assert self.quality
+        chosen = [self.named[n] for n in rng.integers(len(self.named), size=self.excerpts)]
+        n_frames = min(NAMING_FRAMES, *(len(stem.given.energy) for stem in chosen))
+        excerpts = [_some_frames(stem.given, n_frames, rng) for stem in chosen]
+        features, energy = map(torch.stack, zip(*excerpts, strict=True))
+        features = _disguised(features.float().transpose(1, 3), rng).transpose(1, 3)
+        logits = self.quality.naming(NamingInput(features, energy))
+        surprise = -((logits.softmax(1) * torch.stack([stem.label for stem in chosen])).sum(1) + 1e-6).log()
+        return (surprise - 0.03 * logits.log_softmax(1).mean(1)).mean()  # the second keeps it from being too sure
 
     def _draw(self, rng: np.random.Generator) -> _Stem:
         """A batch of excerpts, in the bands that one of them has."""
@@ -124,7 +141,7 @@ class QualityTraining(SourceModels):
         targets = map(torch.stack, zip(*(each[1:] for each in excerpts), strict=True))
         return _Stem(given._replace(features=_disguised(given.features, rng)), *targets)
 
-    def _stems_of(self, example: dict[str, Any], item: int, rng: np.random.Generator) -> Iterator[_Stem]:
+    def _keep_stems_of(self, example: dict[str, Any], item: int, rng: np.random.Generator) -> None:
         sources, tracks = example["sources"], example.get("tracks")
         rate = int(rng.choice(list(RATES), p=list(RATES.values())))
         images = example["images"][item]
@@ -135,32 +152,36 @@ class QualityTraining(SourceModels):
 
         bleed = 10 ** rng.uniform(-2, 0.2) * (mixture - truth) if tracks else None
         made_up = failures.with_leaks(truth, rate, rng) if bleed is None else truth + bleed
-        yield from self._labelled(made_up, players, truth, players, rate, close=bool(tracks))
+        self._keep(made_up, players, truth, players, rate, close=bool(tracks))
         if rng.random() >= SEPARATED:
             return
         if tracks:
             stems = examples.cleaned(self.model, mixture, rate, sources, tracks, rng)
-            yield from self._labelled(stems, players, truth, players, rate, close=True)
+            self._keep(stems, players, truth, players, rate, close=True)
             return
         mixture = failures.from_one_direction(mixture, rate, rng) if rng.random() < ONE_DIRECTION else mixture
         separator = failures.some_separator(self.model, sources, len(mixture), rng)
         stems = examples.separated(separator, mixture, rate)
-        yield from self._labelled(stems, separator.sources, truth, players, rate, close=False)
+        self._keep(stems, separator.sources, truth, players, rate, close=False)
 
-    def _labelled(
+    def _keep(
         self, stems: Tensor, called: Sequence[str], truth: Tensor, players: Sequence[str], rate: int, close: bool
-    ) -> Iterator[_Stem]:
+    ) -> None:
         """An array's stem is compared with the player of whom it holds the most, and a close track with its own."""
         held = (stems @ truth.T).square() / (truth.square().sum(1) + 1e-12)
         nearest = list(range(len(stems))) if close else held.argmax(1).tolist()
         spectra, references = short_spectra(stems, rate), short_spectra(truth, rate)[nearest]
-        given = quality_input(spectra, stems.new_tensor([name == names.REST for name in called]), close)
+        is_rest = stems.new_tensor([name == names.REST for name in called])
+        given, to_name = quality_input(spectra, is_rest, close), naming_input(stems, rate, is_rest, close)
         signal, error = region_energy(references), region_energy(spectra - references)
+        is_nameable = (_sdr(signal, error) > LEAST_TO_NAME).tolist()
         for n, player in enumerate(players[index] for index in nearest):
             unit = given.energy[n].mean() + signal[n].mean()
             if player != names.CYMBALS and unit > 1e-12:  # overheads are meant to keep more than their cymbals
                 own = QualityInput(given.features[n].half(), given.energy[n] / unit, given.others[n] / unit)
-                yield _Stem(own, signal[n] / unit, error[n] / unit, self._label(player))
+                self.kept.append(_Stem(own, signal[n] / unit, error[n] / unit))
+                if is_nameable[n] and (label := self._label(player)).any():
+                    self.named.append(_NamedStem(NamingInput(to_name.features[n].half(), to_name.energy[n]), label))
 
     def _label(self, player: str) -> Tensor:
         player = "drums" if player in names.DRUMS else player
@@ -178,13 +199,18 @@ def _excerpt(stem: _Stem, n_steps: int, n_groups: int, rng: np.random.Generator)
     features = stem.given.features[STEP * start : STEP * (start + n_steps), : GROUP * n_groups].float()
     by_region = (stem.given.energy, stem.given.others, stem.signal, stem.error)
     energy, others, signal, error = (each[start : start + n_steps, :n_groups] for each in by_region)
-    return _Stem(QualityInput(features, energy, others), signal, error, stem.label)
+    return _Stem(QualityInput(features, energy, others), signal, error)
+
+
+def _some_frames(given: NamingInput, n_frames: int, rng: np.random.Generator) -> NamingInput:
+    start = int(rng.integers(len(given.energy) - n_frames + 1))
+    return NamingInput(*(each[..., start : start + n_frames] for each in given))
 
 
 def _disguised(features: Tensor, rng: np.random.Generator) -> Tensor:
     """Equalised, and with a stretch of the bands hidden, so that no instrument is known by one cue."""
     n_stems, _, n_bands, _ = features.shape
     features[..., 0] += interpolate(features.new_tensor(rng.normal(0, 0.2, (n_stems, 1, 6))), n_bands, mode="linear")
-    centre, reach = (features.new_tensor(rng.integers(most, size=(n_stems, 1))) for most in (n_bands, 8))
+    centre, reach = (features.new_tensor(rng.integers(most, size=(n_stems, 1))) for most in (n_bands, 12))
     is_shown = (torch.arange(n_bands, device=features.device) - centre).abs() >= reach
     return features * is_shown[:, None, :, None]
