@@ -24,7 +24,7 @@ LISTENING_SECONDS = 24
 MOST_NAMES = 5  # that are tried at once
 LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
 SCRAPS = 2.0  # dB: the estimated SDR up to which a stem holds no player
-ONE_PLACE = 0.4  # the likeness of two stems' directions from which they are of one player
+ONE_PLACE = 0.2  # the likeness of two stems' directions from which they are of one player
 ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
 LEAST_CHANCE = 0.01
 
