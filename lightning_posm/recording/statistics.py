@@ -39,38 +39,62 @@ def sounding(power: Tensor) -> Tensor:
     return (power > SILENT * power.max()).nonzero()[:, 0]
 
 
+class _Table:
+    """Tensors that grow along their last axis, each in one buffer.
+
+    Small tensors in a list would lie between the blocks of audio on the heap, and keep the blocks' memory from being
+    reused. The process would then grow by the size of the recording, twice over.
+    """
+
+    def __init__(self) -> None:
+        self.length = 0
+        self._buffers: list[Tensor] = []
+
+    def append(self, *parts: Tensor) -> None:
+        start, self.length = self.length, self.length + parts[0].shape[-1]
+        self._buffers = self._buffers or [part[..., :0] for part in parts]
+        if self.length > self._buffers[0].shape[-1]:
+            self._buffers = [pad(buffer, (0, self.length)) for buffer in self._buffers]
+        for buffer, part in zip(self._buffers, parts, strict=True):
+            buffer[..., start : self.length] = part
+
+    def drop_every_other(self) -> None:
+        kept = [each[..., ::2].clone() for each in self.tensors()]
+        self.length = 0
+        self.append(*kept)
+
+    def tensors(self) -> list[Tensor]:
+        return [buffer[..., : self.length].contiguous() for buffer in self._buffers]
+
+
 def measure(recording: Recording, channels: list[int]) -> Statistics:
     tick, n_samples, stride = recording.sample_rate // TICKS_PER_SECOND, 0, 1
-    rows: list[tuple[Tensor, ...]] = []
-    kept: list[tuple[int, tuple[Tensor, Tensor]]] = []
+    all_ticks, sampled_ticks = _Table(), _Table()
     for block in reblock(recording.blocks(), 16 * tick):
         samples = block.detach()[channels].cpu()
         whole = samples.shape[-1] // tick * tick
         for ticks in (samples[:, :whole].reshape(len(channels), -1, tick), samples[:, None, whole:]):
             if ticks.numel():
-                rows.append(_measure_ticks(ticks))
-                first = n_samples // tick
-                due = [n for n in range(ticks.shape[1]) if (first + n) % stride == 0 and rows[-1][1][:, n].any()]
-                if due:
-                    samples_of_each = _sample(pad(ticks[:, due], (0, tick - ticks.shape[-1])))
-                    kept += zip((first + n for n in due), samples_of_each, strict=True)
+                indices = all_ticks.length + torch.arange(ticks.shape[1], device="cpu")
+                mean, power, *of_peaks = _measure_ticks(ticks)
+                all_ticks.append(mean, power, *of_peaks)
+                is_due = (indices % stride == 0) & power.any(0)
+                if is_due.any():
+                    sampled_ticks.append(indices[is_due], *_sample(pad(ticks[:, is_due], (0, tick - ticks.shape[-1]))))
                 n_samples += ticks[0].numel()
-        if len(kept) > MOST_SAMPLED:
-            kept, stride = kept[::2], 2 * stride
+        if sampled_ticks.length > MOST_SAMPLED:
+            sampled_ticks.drop_every_other()
+            stride *= 2
         check_duration(n_samples, recording.sample_rate)
     require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.")
-    mean, power, peak, at_peak, near_peak = (torch.cat(each, -1) for each in zip(*rows, strict=True))
+    mean, power, peak, at_peak, near_peak = all_ticks.tensors()
     require(
         power.mean(1).max() > max(1e-13 * float(mean.mean(1).square().max()), FAINTEST),
         "The recording is silent. Check the file and the recorder.",
     )
-    spectra, snippets = zip(*(each for _, each in kept), strict=True)
-    sampled = torch.tensor([index for index, _ in kept], device="cpu")
-    unit = float(power.max().sqrt())
-    spectra_, snippets_ = torch.stack(spectra, -1) / (unit * tick), torch.stack(snippets, 1)
-    return Statistics(
-        n_samples, mean, power, peak, at_peak, near_peak, sampled, spectra_.to(torch.complex64), snippets_
-    )
+    sampled, spectra, snippets = sampled_ticks.tensors()
+    spectra = (spectra / (float(power.max().sqrt()) * tick)).to(torch.complex64)
+    return Statistics(n_samples, mean, power, peak, at_peak, near_peak, sampled, spectra, snippets.mT.contiguous())
 
 
 def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
@@ -92,9 +116,9 @@ def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
     return mean, power, peak.double(), at_peak, or_near - at_peak
 
 
-def _sample(ticks: Tensor) -> list[tuple[Tensor, Tensor]]:
-    """Of (channels, ticks, samples): a spectrum and some samples of each tick."""
+def _sample(ticks: Tensor) -> tuple[Tensor, Tensor]:
+    """Of (channels, ticks, samples): a spectrum and some samples of each tick, with the ticks last."""
     window = torch.hann_window(ticks.shape[-1], dtype=ticks.dtype, device="cpu")
     spectra = torch.fft.rfft((ticks - ticks.mean(-1, keepdim=True)) * window)[..., 4:SAMPLED_BINS]
     snippets = ticks[..., :: max(1, ticks.shape[-1] // SAMPLED_SAMPLES)][..., :SAMPLED_SAMPLES]
-    return [(spectra[:, n].clone(), snippets[:, n].clone()) for n in range(ticks.shape[1])]
+    return spectra.mT, snippets.mT
