@@ -1,4 +1,7 @@
-"""One pass over a recording, which keeps all that the survey judges it by."""
+"""One pass over a recording, which keeps all that the survey judges it by.
+
+Everything is measured by the tick, which is a quarter of a second.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,11 +42,11 @@ def sounding(power: Tensor) -> Tensor:
     return (power > SILENT * power.max()).nonzero()[:, 0]
 
 
-class _Table:
+class _GrowingTensors:
     """Tensors that grow along their last axis, each in one buffer.
 
-    Small tensors in a list would lie between the blocks of audio on the heap, and keep the blocks' memory from being
-    reused. The process would then grow by the size of the recording, twice over.
+    A list of small tensors would fragment the heap: each would lie between freed blocks of audio and keep them from
+    being reused, so that the process would grow with the length of the recording.
     """
 
     def __init__(self) -> None:
@@ -59,7 +62,7 @@ class _Table:
             buffer[..., start : self.length] = part
 
     def drop_every_other(self) -> None:
-        kept = [each[..., ::2].clone() for each in self.tensors()]
+        kept = [buffer[..., : self.length : 2].clone() for buffer in self._buffers]
         self.length = 0
         self.append(*kept)
 
@@ -69,18 +72,18 @@ class _Table:
 
 def measure(recording: Recording, channels: list[int]) -> Statistics:
     tick, n_samples, stride = recording.sample_rate // TICKS_PER_SECOND, 0, 1
-    all_ticks, sampled_ticks = _Table(), _Table()
+    all_ticks, sampled_ticks = _GrowingTensors(), _GrowingTensors()
     for block in reblock(recording.blocks(), 16 * tick):
         samples = block.detach()[channels].cpu()
         whole = samples.shape[-1] // tick * tick
         for ticks in (samples[:, :whole].reshape(len(channels), -1, tick), samples[:, None, whole:]):
             if ticks.numel():
                 indices = all_ticks.length + torch.arange(ticks.shape[1], device="cpu")
-                mean, power, *of_peaks = _measure_ticks(ticks)
-                all_ticks.append(mean, power, *of_peaks)
-                is_due = (indices % stride == 0) & power.any(0)
-                if is_due.any():
-                    sampled_ticks.append(indices[is_due], *_sample(pad(ticks[:, is_due], (0, tick - ticks.shape[-1]))))
+                mean, power, peak, at_peak, near_peak = _measure_ticks(ticks)
+                all_ticks.append(mean, power, peak, at_peak, near_peak)
+                kept = (indices % stride == 0) & power.any(0)
+                if kept.any():
+                    sampled_ticks.append(indices[kept], *_sample(pad(ticks[:, kept], (0, tick - ticks.shape[-1]))))
                 n_samples += ticks[0].numel()
         if sampled_ticks.length > MOST_SAMPLED:
             sampled_ticks.drop_every_other()
