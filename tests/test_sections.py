@@ -1,5 +1,8 @@
 """Takes in which somebody moves."""
 
+import itertools
+import math
+
 import pytest
 import torch
 from support import band, relative_error, snr
@@ -85,3 +88,14 @@ def test_sections_are_joined_by_a_crossfade_wherever_the_blocks_end(edge):
     gains = torch.cat([result for _, result in blocks])
     assert (len(gains), gains[0], gains[edge], gains[-1]) == (surveyed.n_samples, 1, 2, 3)
     assert gains.diff().abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("size", [20_000, 39_900])
+def test_blocks_that_differ_meet_without_a_step(size):
+    """The last block may be shorter than the crossfade."""
+    surveyed, levels = survey(Waveform(rehearsal(10, ()).sum(0)[:, :80_000], RATE), 2), itertools.count(1)
+    whole = [sections.Section(0, surveyed.n_samples, None)]
+    blocks = joining.by_sections(surveyed, whole, lambda sound, _: 0 * sound[0] + next(levels), (size, 9000), None)
+    gains = torch.cat([result for _, result in blocks])
+    assert (len(gains), gains[0], gains[-1]) == (80_000, 1, math.ceil(80_000 / size))
+    assert gains.diff().abs().max() < 0.01

@@ -1,4 +1,4 @@
-"""Going through a recording in blocks, each by the fit of its section, with a crossfade where sections meet."""
+"""Going through a recording in blocks, each by the fit of its section, with a crossfade where any two meet."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, pairwise
@@ -12,6 +12,8 @@ from lightning_posm.recording import Survey
 from lightning_posm.separator.sections import Section
 
 F = TypeVar("F")
+
+SEAMS_IN_A_MARGIN = 12  # so a crossfade between blocks lasts a network's frame at most
 
 
 def by_sections(
@@ -27,11 +29,12 @@ def by_sections(
         sizes: A block's greatest length in samples, and that of the context on either side of it.
     """
     coming = iter(sections)
-    fade = survey.tick
-    done = 0
+    fade, seam = survey.tick, sizes[1] // SEAMS_IN_A_MARGIN
+    done, overhang = 0, None
     current = [next(coming)]
     for block, kept in _with_margins(survey, *sizes):
-        first, stop = done - kept.start, done + kept.stop - kept.start
+        made = slice(kept.start, min(kept.stop + seam, block.shape[-1]))
+        first, stop = done - made.start, done + made.stop - made.start
         current = [section for section in current if section.stop + fade > done]
         while current[-1].stop < min(stop + fade, survey.n_samples):
             current.append(next(coming))
@@ -39,10 +42,22 @@ def by_sections(
         sound, parts = survey.without_spikes(block), []
         for section in current if len(current) > 1 else ():
             start, end = max(section.start - first - 4 * fade, 0), min(section.stop - first + 4 * fade, block.shape[-1])
-            part = pad(apply(sound[:, start:end], section.fit), (start, block.shape[-1] - end))[..., kept]
+            part = pad(apply(sound[:, start:end], section.fit), (start, block.shape[-1] - end))[..., made]
             parts.append(part * _share(section, torch.arange(done, stop, device=part.device), fade, survey.n_samples))
-        yield block[:, kept], sum(parts[1:], parts[0]) if parts else apply(sound, current[0].fit)[..., kept]
-        done = stop
+        result = sum(parts[1:], parts[0]) if parts else apply(sound, current[0].fit)[..., made]
+        length = kept.stop - kept.start
+        result, overhang = _faded_in(result[..., :length], overhang), result[..., length:].clone()
+        yield block[:, kept], result
+        done += length
+
+
+def _faded_in(result: Tensor, before: Tensor | None) -> Tensor:
+    """Masks depend on all of their block, so two blocks differ a little where they meet, and a cut would click."""
+    if before is None:
+        return result
+    length = before.shape[-1]
+    rising = torch.linspace(0, 1, length, dtype=result.dtype, device=result.device)
+    return torch.cat([torch.lerp(before, result[..., :length], rising), result[..., length:]], -1)
 
 
 def _share(section: Section, position: Tensor, fade: int, n_samples: int) -> Tensor:
