@@ -253,7 +253,8 @@ class StemDataModule(LightningDataModule):
         return tracks
 
     def _training_batches(self) -> TrainingBatches:
-        sampler = StemSampler(self.training_tracks, round(self.segment_seconds * self.sample_rate), self.augmentation)
+        n_samples = round(self.segment_seconds * self.sample_rate)
+        sampler = StemSampler(self.training_tracks, n_samples, self.augmentation, self.sample_rate)
         common: dict[str, Any] = {"sampler": sampler, "batch_size": self.batch_size, "sources": self.sources}
         common |= {"seed": self.seed, "rank": self._rank()[0], "fresh_every": self.fresh_every}
         if self.images:

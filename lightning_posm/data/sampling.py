@@ -10,10 +10,13 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from lightning_posm.data.cache import CachedTrack, Stem
-from lightning_posm.data.effects import equalise
+from lightning_posm.data.effects import equalise, gain_between
+from lightning_posm.data.studio import produce
 from lightning_posm.errors import require
 
 REDRAWS = 8  # at most, to give a second player of one instrument another track
+SHARES = ("reverb", "interferers", "balance", "same_track", "studio")
+OVERDUBBED, OVERDUB_DB = ("vocals", "guitar", "other"), (-16, 0)
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,8 @@ class Augmentation:
         skip_silence: Start only where the stem sounds.
         balance: 0 draws every second alike; 1 draws every origin alike, and every track within it.
         same_track: Share of mixtures whose stems come from one moment of one track, where it has them.
+        studio: Chance of each studio effect on a stem: an overdub, compression, distortion, resonances, a changing
+            level and reverberation.
     """
 
     gain: tuple[float, float] = (0.05, 1.0)
@@ -41,10 +46,11 @@ class Augmentation:
     skip_silence: bool = False
     balance: float = 0.0
     same_track: float = 0.0
+    studio: float = 0.0
 
     def __post_init__(self) -> None:
         require(0 < self.gain[0] <= self.gain[1], f"gain must be a rising range above 0, not {self.gain}.")
-        highest = {"pitch": 24, "equalisation": 40, "reverb": 1, "interferers": 1, "balance": 1, "same_track": 1}
+        highest = {"pitch": 24, "equalisation": 40} | dict.fromkeys(SHARES, 1)
         for name, most in highest.items():
             require(0 <= getattr(self, name) <= most, f"{name} must be from 0 to {most}, not {getattr(self, name)}.")
 
@@ -52,8 +58,10 @@ class Augmentation:
 class StemSampler:
     """Draws stems of `n_samples` from `tracks`, as a function of the random generator alone."""
 
-    def __init__(self, tracks: Sequence[CachedTrack], n_samples: int, augmentation: Augmentation) -> None:
-        self.n_samples, self.augmentation = n_samples, augmentation
+    def __init__(
+        self, tracks: Sequence[CachedTrack], n_samples: int, augmentation: Augmentation, sample_rate: int = 8000
+    ) -> None:
+        self.n_samples, self.augmentation, self.sample_rate = n_samples, augmentation, sample_rate
         self.sources = sorted({name for t in tracks for name, stem in t.stems.items() if len(stem.sounding)})
         self.tracks = tracks
         self.chances = {source: self._chances(source) for source in self.sources}
@@ -75,7 +83,7 @@ class StemSampler:
                 if any(place[0].stems[source] is each for each in used):
                     place = self._place(source, rng)
             used.append(place[0].stems[source])
-            stems.append(self._vary(used[-1].read(*place[1:]), rng))
+            stems.append(self._vary(used[-1].read(*place[1:]), source, rng))
         return torch.stack(stems)
 
     def _chances(self, source: str) -> np.ndarray:
@@ -104,12 +112,28 @@ class StemSampler:
         """Whether `stem` is as long as `lead`, and sounds for a few blocks of this stretch."""
         return stem.n_samples == lead.n_samples and ((stem.sounding - start) % stem.n_samples < length).sum() >= 4
 
-    def _vary(self, samples: Tensor, rng: np.random.Generator) -> Tensor:
+    def _vary(self, samples: Tensor, source: str, rng: np.random.Generator) -> Tensor:
         options = self.augmentation
-        if options.pitch or options.equalisation:
-            spectrum = torch.fft.rfft(samples)[: self.n_samples // 2 + 1]
-            spectrum = equalise(spectrum, options.equalisation, rng, nyquist=self.n_samples / 2)
-            samples = torch.fft.irfft(spectrum, self.n_samples)
+        samples = self._retuned(samples, rng)
+        if options.studio:
+            samples = produce(self._overdubbed(samples, source, rng), source, options.studio, self.sample_rate, rng)
         if options.normalise:
             samples = 0.1 * samples / (samples.std() + 1e-6)
         return samples * rng.uniform(*options.gain)
+
+    def _retuned(self, samples: Tensor, rng: np.random.Generator) -> Tensor:
+        """Resampled to `n_samples`, and equalised."""
+        options = self.augmentation
+        if not options.pitch and not options.equalisation:
+            return samples
+        spectrum = torch.fft.rfft(samples)[: self.n_samples // 2 + 1]
+        spectrum = equalise(spectrum, options.equalisation, rng, nyquist=self.n_samples / 2)
+        return torch.fft.irfft(spectrum, self.n_samples)
+
+    def _overdubbed(self, samples: Tensor, source: str, rng: np.random.Generator) -> Tensor:
+        """Now and then with a quieter second part, as a backing vocal or a second guitar in one stem."""
+        if source not in OVERDUBBED or rng.random() >= self.augmentation.studio:
+            return samples
+        track, start, length = self._place(source, rng)
+        second = self._retuned(track.stems[source].read(start, length), rng)
+        return samples + second * (gain_between(OVERDUB_DB, rng) * samples.std() / (second.std() + 1e-6))
