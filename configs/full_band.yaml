@@ -7,7 +7,7 @@ model:
     weights: runs/band/checkpoints/last.ckpt
     optimizer:
       class_path: lightning_posm.training.Muon
-      init_args: {lr: 3.0e-3, weight_decay: 0.03}
+      init_args: {lr: 2.5e-3, weight_decay: 0.03}
     warmup_steps: 100
     decay_share: 0.6
 data:
@@ -15,28 +15,29 @@ data:
   mics: 2
   excerpt_seconds: 20
   scenes:
-    layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [2, 2], [4, 2], [3, 2], [4, 3]]
-    close: [2, 3, 4, 2]
-    split_kits: [0, 1, 0]
+    layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [4, 2], [2, 2], [4, 2], [3, 2], [2, 2], [4, 4]]
+    close: [2, 3, 2, 4, 2]
+    split_kits: [1]
     rest: 0.1
     twins: 0.08
     wide: 0.25
     kits: 0.45
     lossy: 0.08
   batch_size: 1
-  fresh_every: 10
-  segment_seconds: 12
+  fresh_every: 8
+  segment_seconds: 14
   batches_per_epoch: 600
   simulated_rooms: 300
   measured_share: 0.15
   augmentation:
     gain: [0.5, 1.0]
     normalise: true
-    pitch: 3
+    pitch: 5
     equalisation: 7
     skip_silence: true
     balance: 0.5
     same_track: 0.5
+    studio: 0.35
 trainer:
   default_root_dir: runs/full_band
   max_epochs: 40

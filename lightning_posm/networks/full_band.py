@@ -49,7 +49,7 @@ class FullBandNetwork(nn.Module):
 
     Args:
         instruments: The names that it knows. A training run gives it its own sources.
-        width: Its three levels have 3, 8 and 20 times as many channels.
+        width: Its three levels have 4, 8 and 20 times as many channels.
     """
 
     takes_bfloat16 = True  # see `reduced_precision`
@@ -60,7 +60,7 @@ class FullBandNetwork(nn.Module):
         require(are_names and REST in instruments, f"instruments must be a list of names, with {REST}.")
         require(1 <= width <= 128, f"width must be from 1 to 128, not {width}.")
         self.instruments = list(instruments)
-        fine, middle, n_names = 3 * width, 8 * width, len(self.instruments)
+        fine, middle, n_names = 4 * width, 8 * width, len(self.instruments)
 
         self.read_array, self.read_close = (nn.Linear(PATCH * N_FEATURES, fine) for _ in range(2))
         self.position = nn.Parameter(0.1 * torch.randn(N_PATCHES, fine))

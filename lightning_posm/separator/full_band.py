@@ -8,8 +8,8 @@ from torch import Tensor
 
 from lightning_posm.bss import STFT
 from lightning_posm.bss.transforms import at_rate
-from lightning_posm.names import DRUMS, REST, instrument
-from lightning_posm.networks import full_band_features
+from lightning_posm.names import REST, instrument
+from lightning_posm.networks import blocking, full_band_features
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
 from lightning_posm.separator.moderation import moderated
 
@@ -45,8 +45,7 @@ class FullBandStage:
             reference: Where the reference microphone is among those wanted.
         """
         spectra, refined = self._masked(pair, stems, linear, reference)
-        is_kit = [name == "drums" or name in DRUMS for name in self._names()]
-        return self._with_sums_of(stems, moderated(spectra, refined, is_kit, reference))
+        return self._with_sums_of(stems, moderated(spectra, refined, "bass" in self._names(), reference))
 
     def as_guide(self, pair: Tensor, stems: Tensor, linear: Tensor) -> Tensor:
         """The same for the reference microphone's (sources, samples), with all of the network's change."""
@@ -67,10 +66,16 @@ class FullBandStage:
         """The spectra of `stems`, before and after the network's masks."""
         spectra = self.stft(stems).mT
         alternatives = spectra if linear is stems else self.stft(linear).mT
-        given = full_band_features.of_array(
-            self.stft(pair).mT, spectra[reference], alternatives[reference], self._names()
-        )
+        own = spectra[reference]
+        other = own if linear is stems else alternatives[reference]
+        blocked = self._blocked(pair, stems[reference])
+        given = full_band_features.of_array(self.stft(pair).mT, own, other, self.stft(blocked).mT, self._names())
         return spectra, self.network(given).apply(spectra, alternatives, spectra.sum(1, keepdim=True))
+
+    def _blocked(self, pair: Tensor, stems: Tensor) -> Tensor:
+        """What the `pair` hears without each source, as waveforms."""
+        stft = at_rate(blocking.LONG_TRANSFORM, self.sample_rate / SAMPLE_RATE)
+        return stft.inverse(blocking.blocked(stft(pair).mT, stft(stems).mT).mT, pair.shape[-1])
 
     def _with_sums_of(self, stems: Tensor, spectra: Tensor) -> Tensor:
         """The waveforms of `spectra`. The last is what the others leave of the sum of `stems`."""

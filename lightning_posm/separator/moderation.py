@@ -1,35 +1,32 @@
 """How much of the full-band network's change to an array's stems is applied.
 
-The spatial model is nearly right for a player who is one point. On songs that the network hasn't heard, its masks then
-add more error than they remove, but a small share of them still helps, since their errors are independent of the
-filter's. A drum kit is several sources, so a large change to its stem is taken whole. The constants were chosen on the
-validation clips.
+The spatial model is nearly right for a few players who are points. The network then changes little, and on songs that
+it hasn't heard that change is mostly error. A third of it still helps, since its errors are independent of the
+filter's. A large change shows that the spatial model falls short, as with a drum kit, and more of it is taken. The
+constants were chosen on the validation clips.
 """
-
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from lightning_posm.bss.levels import power
 
-LEAST_SHARE = 0.2  # of every change
-LARGE_CHANGE = 0.006  # to the kit, as a share of all stems' power. At that size, a quarter of the rest is applied too
+LEAST_SHARE = 0.35
+MOST_OF_A_PAIR, MOST_OF_A_BAND = 1.0, 0.6  # among more sources, the network more often moves sound to a wrong one
+LARGE_CHANGE = 0.012  # as a share of the stems' power. At that size, the share is halfway from the least to the most
+# Where a bass plays, the share is the least up to the first of these bins (130 Hz), and rises to the second (215 Hz).
+# The short window can't tell its notes from a kick drum or a guitar's low strings.
+BASS_BINS = (6, 10)
 
 
-def moderated(stems: Tensor, refined: Tensor, is_kit: Sequence[bool], reference: int = 0) -> Tensor:
+def moderated(stems: Tensor, refined: Tensor, has_bass: bool, reference: int = 0) -> Tensor:
     """Spectra (mics, sources, frames, bins) between `stems` and `refined`, with the same sum over the sources."""
     change = refined - stems
-    result = stems.add(change, alpha=LEAST_SHARE)
-    if not any(is_kit):
-        return result
-    kit = torch.tensor(is_kit, device=stems.device)[:, None, None]
-    moved = power(change[reference])
-    size = (moved * kit).sum() / (power(stems[reference]).sum() + 1e-30)
-    share = (1 - LEAST_SHARE) * (size / (size + LARGE_CHANGE)).square()
-
-    # What the kit gains, the others lose, each in proportion to its own change.
-    weights = (moved + 1e-6 * moved.mean() + 1e-20) * ~kit
-    weights = weights / (weights.sum(0) + 1e-30)
-    of_kit = change * kit
-    return result + share * (of_kit - weights * of_kit.sum(1, keepdim=True))
+    size = power(change[reference]).sum() / (power(stems[reference]).sum() + 1e-30)
+    trust = size.square() / (size.square() + LARGE_CHANGE**2)
+    if has_bass:
+        lowest, highest = BASS_BINS
+        bins = torch.arange(stems.shape[-1], device=stems.device, dtype=trust.dtype)
+        trust = trust * ((bins - lowest) / (highest - lowest)).clamp(0, 1)
+    most = MOST_OF_A_PAIR if stems.shape[1] == 2 else MOST_OF_A_BAND
+    return torch.addcmul(stems, change, LEAST_SHARE + (most - LEAST_SHARE) * trust)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS, REST
-from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM
+from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, Masks
 from lightning_posm.networks.full_band_features import FullBandInput
 from lightning_posm.separator import Separator
 from lightning_posm.training import examples
@@ -20,6 +20,10 @@ from lightning_posm.training.source_models import SourceModels
 # Shares of the examples with a microphone for each source, by the spatial model that they are made to use.
 SPATIAL_CHOICES = {"ip": 0.55, "full_rank": 0.15, None: 0.3}
 BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from each of these up, with this weight
+# This share of an example's whole error is added to an excerpt's. A stem is judged by its worst moments, and in dB
+# alone an excerpt that is clean already would count as much.
+EXAMPLE_SHARE = 0.4
+KEPT_CALLS = 2  # of an example. Close microphones have more, which are much alike
 
 
 class FullBandTraining(SourceModels):
@@ -55,7 +59,7 @@ class FullBandTraining(SourceModels):
         self.train_companion("full_band", instruments=instruments, width=width)
         self.excerpts = excerpts
         self.n_frames = round(excerpt_seconds * SAMPLE_RATE / TRANSFORM.hop_length)
-        self.replay = ReplayBuffer(int(replay_gigabytes * 1e9), n_frames=int(2.5 * self.n_frames))
+        self.replay = ReplayBuffer(int(replay_gigabytes * 1e9), n_frames=4 * self.n_frames)
         self.hparams.update(
             width=width, excerpts=excerpts, excerpt_seconds=excerpt_seconds, replay_gigabytes=replay_gigabytes
         )
@@ -81,19 +85,16 @@ class FullBandTraining(SourceModels):
         """The error in dB over the whole band and over its upper parts, against the sources' usual levels."""
         assert self.full_band
         given = excerpt.given
-        result = self.full_band(given).apply(given.stems, given.alternatives, given.mixture)
-        result = torch.stack([sum(result[n] for n in owned) for owned in excerpt.owned])  # type: ignore[misc]
+        result = _result(given, self.full_band(given), excerpt.owned)
         stft = replace(TRANSFORM, n_fft=2 * result.shape[-1] - 2, hop_length=result.shape[-1] - 1)
         error = torch.view_as_real(stft.make_consistent((result - excerpt.references).mT)).square().sum(-1).mean(-1)
+        error = error + EXAMPLE_SHARE * excerpt.error_spectra
         own, heard = excerpt.reference_spectra, excerpt.mixture_spectra
         losses = []
         for first, weight in (band for band in BANDS if band[0] + 10 < error.shape[-1]):
             wanted, total = own[:, first:].sum(1), heard[:, first:].sum(1) + 1e-3 * heard.sum(1)
-            losses.append(
-                weight
-                * 10
-                * ((error[:, first:].sum(1) + 3e-4 * wanted + 3e-4 * total) / (wanted + 1e-2 * total)).log10()
-            )
+            relative = (error[:, first:].sum(1) + 3e-4 * (wanted + total)) / (wanted + 1e-2 * total)
+            losses.append(weight * 10 * relative.log10())
         return torch.stack(losses).sum(0).mean() / sum(weight for _, weight in BANDS)
 
     @torch.no_grad()
@@ -103,16 +104,16 @@ class FullBandTraining(SourceModels):
         sources, images, tracks = example["sources"], example["images"][item], example.get("tracks")
         mixture = images.sum(0) + (example["noise"][item] if "noise" in example else 0)
         references = images[tracks, range(len(tracks))] if tracks else images[:, 0]
-        calls: list[FullBandInput] = []
-        with self.full_band.register_forward_pre_hook(lambda _, inputs: calls.append(inputs[0])):
+        calls: list[tuple[FullBandInput, Masks]] = []
+        with self.full_band.register_forward_hook(lambda _, inputs, masks: calls.append((inputs[0], masks))):
             if tracks:
                 examples.cleaned(self.model, mixture, SAMPLE_RATE, sources, tracks, rng)
             else:
                 self._separate(mixture, sources, rng)
         spectra, recorded = TRANSFORM(references).mT, TRANSFORM(mixture if tracks else mixture[:1]).mT
-        for given in (each for each in calls if each.stems.shape[1:] == spectra.shape[1:]):
-            heard = given.alternatives if given.mixture is None else given.mixture
-            gain = heard.norm(dim=(1, 2), keepdim=True) / (recorded.norm(dim=(1, 2), keepdim=True) + 1e-30)
+        calls = [call for call in calls if call[0].stems.shape[1:] == spectra.shape[1:]]
+        for given, masks in (calls[n] for n in rng.permutation(len(calls))[:KEPT_CALLS]):
+            gain = given.heard.norm(dim=(1, 2), keepdim=True) / (recorded.norm(dim=(1, 2), keepdim=True) + 1e-30)
             owned = [[n] for n in range(len(spectra))]
             scaled = spectra * gain
             if len(given.stems) > len(spectra):  # `rest` was taken for a band, and its players are the last sources
@@ -120,10 +121,16 @@ class FullBandTraining(SourceModels):
             elif not tracks:
                 true, found = (torch.view_as_real(each).flatten(1)[None] for each in (scaled, given.stems))
                 scaled = torch.view_as_complex(permutation_invariant(true, found, sources).reshape(*scaled.shape, 2))
-            self.replay.add(given, scaled, heard, owned, rng)
+            self.replay.add(given, scaled, _result(given, masks, owned) - scaled, owned, rng)
 
     def _separate(self, mixture: Tensor, sources: list[str], rng: np.random.Generator) -> Tensor:
         spatial = list(SPATIAL_CHOICES)[rng.choice(len(SPATIAL_CHOICES), p=list(SPATIAL_CHOICES.values()))]
         is_free = len(sources) == len(mixture) == 2 and self.full_rank and REST not in sources
         separator = Separator.around(self.model, sources, **({"spatial": spatial} if spatial and is_free else {}))
         return examples.separated(separator, mixture, SAMPLE_RATE)
+
+
+def _result(given: FullBandInput, masks: Masks, owned: list[list[int]]) -> Tensor:
+    """The masked stems, added up for each reference."""
+    result = masks.apply(given.stems, given.alternatives, given.mixture)
+    return result if len(owned) == len(result) else torch.stack([result[each].sum(0) for each in owned])

@@ -22,6 +22,7 @@ class Excerpt(NamedTuple):
     owned: list[list[int]]  # for each reference, the network's sources that should add up to it
     reference_spectra: Tensor  # (stems, bins): the mean power over the whole example
     mixture_spectra: Tensor  # the same of the microphone, or of each close track
+    error_spectra: Tensor  # the same of the error that the network left
 
 
 class ReplayBuffer:
@@ -35,8 +36,9 @@ class ReplayBuffer:
         return len(self.kept)
 
     def add(
-        self, given: FullBandInput, references: Tensor, heard: Tensor, owned: list[list[int]], rng: np.random.Generator
+        self, given: FullBandInput, references: Tensor, errors: Tensor, owned: list[list[int]], rng: np.random.Generator
     ) -> None:
+        heard = given.heard
         unit = power(heard).mean().sqrt() + 1e-30
         frames = _some_frames(references.shape[1], self.n_frames, rng)
 
@@ -44,7 +46,7 @@ class ReplayBuffer:
             part = tensor[:, frames]
             return torch.view_as_real(part / unit).bfloat16() if part.is_complex() else part.half()
 
-        spectra = [power(each / unit).mean(1) for each in (references, heard)]
+        spectra = [power(each / unit).mean(1) for each in (references, heard, errors)]
         excerpt = Excerpt(map_tensors(packed, given), packed(references), owned, *spectra)
         sizes: list[int] = []
         map_tensors(lambda tensor: sizes.append(tensor.nbytes), excerpt)

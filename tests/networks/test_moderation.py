@@ -3,37 +3,42 @@
 import pytest
 import torch
 
-from lightning_posm.separator.moderation import LEAST_SHARE, moderated
+from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM
+from lightning_posm.separator.moderation import LEAST_SHARE, MOST_OF_A_BAND, moderated
 
 
-def stems_and_exchange(size):
-    """Three stems, and a change that moves sound between the first and the last."""
+def stems_and_exchange(size, n_sources=2):
+    """Stems, and a change that moves sound between the first and the last."""
     generator = torch.Generator().manual_seed(0)
-    stems = torch.randn(2, 3, 20, 30, dtype=torch.complex128, generator=generator)
+    stems = torch.randn(2, n_sources, 20, 30, dtype=torch.complex128, generator=generator)
     moved = size * torch.randn(2, 1, 20, 30, dtype=torch.complex128, generator=generator)
-    return stems, moved * torch.tensor([1, 0, -1])[:, None, None]
+    return stems, moved * torch.linspace(1, -1, n_sources)[:, None, None]
 
 
 @pytest.mark.parametrize(
-    ("is_kit", "size", "share"),
-    [
-        ([False, False, False], 3, LEAST_SHARE),
-        ([False, True, False], 3, LEAST_SHARE),
-        ([False, False, True], 1e-3, LEAST_SHARE),
-        ([False, False, True], 3, 1),
-        ([True, True, True], 3, 1),
-    ],
+    ("size", "n_sources", "share"), [(1e-3, 2, LEAST_SHARE), (1e-3, 3, LEAST_SHARE), (3, 2, 1), (3, 3, MOST_OF_A_BAND)]
 )
-def test_only_a_large_change_to_a_kit_is_taken_whole(is_kit, size, share):
-    stems, change = stems_and_exchange(size)
-    result = moderated(stems, stems + change, is_kit)
+def test_only_a_large_change_to_a_pair_is_taken_whole(size, n_sources, share):
+    stems, change = stems_and_exchange(size, n_sources)
+    result = moderated(stems, stems + change, has_bass=False)
     assert (result - stems - share * change).norm() < 0.01 * change.norm()
+    torch.testing.assert_close(result.sum(1), stems.sum(1))
+
+
+def test_a_bass_holds_the_change_back_only_in_its_own_range():
+    stems, change = stems_and_exchange(3)
+    result = moderated(stems, stems + change, has_bass=True)
+    shares = (result - stems).flatten(0, 2).norm(dim=0) / change.flatten(0, 2).norm(dim=0)
+    hertz = torch.arange(len(shares)) * SAMPLE_RATE / TRANSFORM.n_fft
+    assert shares[hertz < 130].tolist() == pytest.approx([LEAST_SHARE] * 7)
+    assert shares[hertz > 215].min() > 0.99
+    assert shares.diff().abs().max() < 0.2
     torch.testing.assert_close(result.sum(1), stems.sum(1))
 
 
 def test_silence_stays_silent_and_has_a_gradient():
     stems = torch.zeros(1, 2, 4, 5, dtype=torch.complex64, requires_grad=True)
-    result = moderated(stems, 2 * stems, [False, True])
+    result = moderated(stems, 2 * stems, has_bass=True)
     result.real.sum().backward()
     assert not result.any()
     assert stems.grad.isfinite().all()
