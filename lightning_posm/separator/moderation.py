@@ -1,9 +1,9 @@
 """How much of the full-band network's change to an array's stems is applied.
 
 The spatial model is nearly right for a few players who are points. The network then changes little, and on songs that
-it hasn't heard that change is mostly error. A third of it still helps, since its errors are independent of the
+it hasn't heard that change is mostly error. A fifth of it still helps, since its errors are independent of the
 filter's. A large change shows that the spatial model falls short, as with a drum kit, and more of it is taken. The
-constants were chosen on the validation clips.
+constants were chosen on the validation clips, and the least share is on the safe side of the best there.
 """
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_posm.bss.levels import power
 
-LEAST_SHARE = 0.35
+LEAST_SHARE = 0.2
 MOST_OF_A_PAIR, MOST_OF_A_BAND = 1.0, 0.6  # among more sources, the network more often moves sound to a wrong one
 LARGE_CHANGE = 0.012  # as a share of the stems' power. At that size, the share is halfway from the least to the most
 # Where a bass plays, the share is the least up to the first of these bins (130 Hz), and rises to the second (215 Hz).

@@ -32,7 +32,7 @@ def test_a_bass_holds_the_change_back_only_in_its_own_range():
     hertz = torch.arange(len(shares)) * SAMPLE_RATE / TRANSFORM.n_fft
     assert shares[hertz < 130].tolist() == pytest.approx([LEAST_SHARE] * 7)
     assert shares[hertz > 215].min() > 0.99
-    assert shares.diff().abs().max() < 0.2
+    assert shares.diff().abs().max() < 0.25
     torch.testing.assert_close(result.sum(1), stems.sum(1))
 
 
