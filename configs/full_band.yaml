@@ -18,6 +18,7 @@ data:
     layouts: [[2, 2], [3, 2], [2, 2], [4, 2], [2, 2], [3, 3], [4, 2], [2, 2], [4, 2], [3, 2], [2, 2], [4, 4]]
     close: [2, 3, 2, 4, 2]
     split_kits: [1]
+    frequent: [vocals, drums]
     rest: 0.1
     twins: 0.08
     wide: 0.25

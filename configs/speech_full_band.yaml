@@ -12,6 +12,7 @@ data:
     layouts: [[2, 2], [3, 2], [2, 2], [3, 2], [3, 3]]
     close: [2, 3]
     split_kits: []
+    frequent: []
     twins: 0
     wide: 0.05
     kits: 0

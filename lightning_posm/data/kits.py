@@ -13,6 +13,7 @@ from torch import Tensor
 
 from lightning_posm import audio
 from lightning_posm.data.effects import equalise, gain_between
+from lightning_posm.data.kit_set_up import SetUp
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS
 
@@ -42,22 +43,26 @@ class Kit:
         return len(self.hits["kick"][0]) == N_CHANNELS
 
     def play(self, n_samples: int, rng: np.random.Generator) -> Tensor:
-        """A random beat on a randomly tuned copy of the kit: (`DRUMS`, channels, samples)."""
-        hits = {piece: self._varied(piece, rng) for piece in self.hits}
-        played = torch.zeros(len(DRUMS), len(hits["kick"][0]), n_samples)
+        """A random beat on a copy of the kit with another tuning and set-up: (`DRUMS`, channels, samples)."""
+        n_channels = len(self.hits["kick"][0])
+        set_up = SetUp.draw(n_channels, rng)
+        hits = {piece: self._varied(piece, set_up, rng) for piece in self.hits}
+        played = torch.zeros(len(DRUMS), n_channels, n_samples)
         for seconds, piece, decibels in _beat(n_samples / self.sample_rate, rng):
             if piece in hits and (start := int(seconds * self.sample_rate)) < n_samples:
                 hit = hits[piece][rng.integers(len(hits[piece]))][:, : n_samples - start]
                 played[DRUM_OF_PIECE[piece], :, start : start + hit.shape[1]].add_(hit, alpha=10 ** (decibels / 20))
         return played
 
-    def _varied(self, piece: str, rng: np.random.Generator) -> list[Tensor]:
+    def _varied(self, piece: str, set_up: SetUp, rng: np.random.Generator) -> list[Tensor]:
         """One or two of a piece's hits, with another tuning, decay, equalisation and level."""
         chosen = [self.hits[piece][n] for n in rng.permutation(len(self.hits[piece]))[:2]]
         hits = torch.nn.utils.rnn.pad_sequence([hit.T for hit in chosen]).permute(1, 2, 0)
         stored = next_fast_len(hits.shape[-1], real=True)
         length = next_fast_len(round(stored * 2 ** (rng.uniform(-TUNING, TUNING) / 12)), real=True)
-        hits = torch.fft.irfft(equalise(torch.fft.rfft(hits, stored), EQUALISATION, rng), length)
+        spectra = equalise(torch.fft.rfft(hits, stored), EQUALISATION, rng)
+        hertz = torch.arange(spectra.shape[-1]) * (self.sample_rate / length)
+        hits = torch.fft.irfft(spectra * set_up.response(hertz, rng), length)
         seconds = torch.arange(length) / self.sample_rate
         hits = hits * torch.exp(-seconds * max(0.0, rng.uniform(-5, 5))) * (20 * seconds.flip(0)).clamp(max=1)
         attack = hits[:, OVERHEADS if self.is_multichannel else [0], : self.sample_rate // 10]

@@ -19,6 +19,7 @@ from lightning_posm.errors import require
 from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
+FREQUENT = 3.0  # times as likely to be drawn
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
@@ -26,12 +27,13 @@ QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
 
 @dataclass(frozen=True)
 class Scenes:
-    """What training mixtures hold. The first three options take turns, and each of the others is a share.
+    """What training mixtures hold. The first three options take turns, and each plain number is a share.
 
     Args:
         layouts: Pairs of [named sources, microphones].
         close: Numbers of players who have close microphones.
         split_kits: Numbers of players beside a drum kit whose drums are the sources, on close microphones.
+        frequent: Instruments that play in more of the scenes than the others do.
         rest: The last name is `rest`: one to three players, each in a place of their own.
         twins: Two players have the same instrument.
         strangers: A quiet player has no name, and counts as noise.
@@ -58,6 +60,7 @@ class Scenes:
     absent: float = 0.0
     lossy: float = 0.0
     split_kits: tuple[int, ...] = ()
+    frequent: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require(
@@ -184,6 +187,7 @@ class SceneBatches(TrainingBatches):
 
     def _names(self, count: int, rng: np.random.Generator) -> list[str]:
         weights = np.array([RARER.get(name, 1.0) for name in self.instruments])
+        weights[np.isin(self.instruments, self.scenes.frequent)] *= FREQUENT
         names = (
             rng.permutation(self.featured)[: rng.integers(min(count, len(self.featured))) + 1].tolist()
             if self.featured

@@ -43,10 +43,10 @@ def overdrive(stem: Tensor, sample_rate: int, rng: np.random.Generator) -> Tenso
 
 
 def colour(stem: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
-    """Resonances about a third of an octave wide, and a treble shelf that more often boosts than cuts."""
+    """Resonances about a third of an octave wide, and a treble shelf: from a muffled take to a bright mix."""
     hertz = np.fft.rfftfreq(len(stem), 1 / sample_rate)
     decibels = np.interp(hertz, np.geomspace(60, 20000, 26), rng.normal(0, 3.5, 26))
-    decibels += np.interp(hertz, [rng.uniform(1500, 4000), 9000], [0, rng.uniform(-6, 12)])
+    decibels += np.interp(hertz, [rng.uniform(1500, 4000), 9000], [0, rng.uniform(-20, 10)])
     return _filtered(stem, torch.from_numpy(10 ** (decibels / 20)).float())
 
 

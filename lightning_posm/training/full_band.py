@@ -22,7 +22,7 @@ SPATIAL_CHOICES = {"ip": 0.55, "full_rank": 0.15, None: 0.3}
 BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from each of these up, with this weight
 # This share of an example's whole error is added to an excerpt's. A stem is judged by its worst moments, and in dB
 # alone an excerpt that is clean already would count as much.
-EXAMPLE_SHARE = 0.4
+EXAMPLE_SHARE = 0.15
 KEPT_CALLS = 2  # of an example. Close microphones have more, which are much alike
 
 
