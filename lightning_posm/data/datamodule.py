@@ -272,8 +272,8 @@ class StemDataModule(LightningDataModule):
         if scenes:
             simulated = simulation.training_rooms(self.simulated_rooms, self.sample_rate, self.cache_dir)
             kits = load_kits(self.kits, self.sample_rate)
-            check_scenes(scenes, [*simulated, *self.measured], kits)
             instruments = sampler.sources if self.solos else instruments
+            check_scenes(scenes, [*simulated, *self.measured], kits, instruments)
             return SceneBatches(
                 **common,
                 simulated=simulated,

@@ -1,5 +1,6 @@
 """Multichannel training mixtures: any line-up, wide sources, drum kits, noise, a quiet player and silences."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
@@ -17,6 +18,8 @@ from lightning_posm.data.rooms import Room, unit_gain
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
+
+log = logging.getLogger(__name__)
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
 FREQUENT = 3.0  # times as likely to be drawn
@@ -261,7 +264,9 @@ class SceneBatches(TrainingBatches):
         return kits[int(rng.integers(len(kits)))]
 
 
-def check_scenes(scenes: Scenes, rooms: Sequence[Room], kits: Sequence[Kit]) -> None:
+def check_scenes(scenes: Scenes, rooms: Sequence[Room], kits: Sequence[Kit], instruments: Sequence[str]) -> None:
+    for name in (name for name in scenes.frequent if name not in instruments):
+        log.warning("data.scenes.frequent has %r, which is none of this run's instruments. It has no effect.", name)
     require(kits or not scenes.split_kits, "data.scenes.split_kits needs drum kits. Give their folder as data.kits.")
     close = [*scenes.close, *(count + 1 for count in scenes.split_kits)]
     for n_sources, n_mics in (*scenes.layouts, *((count, 2) for count in close)):

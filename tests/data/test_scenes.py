@@ -113,13 +113,28 @@ def test_wide_sources_are_not_points(corpus):
     assert errors[1] > 2 * errors[0]
 
 
+def test_a_frequent_instrument_plays_in_more_scenes(corpus):
+    drawn = draw(corpus, 40), draw(corpus, 40, frequent=("bass",))
+    usual, raised = (sum("bass" in each["sources"] for each in examples) for examples in drawn)
+    assert raised >= 34 > usual  # two of three play, so 36 and 27 are expected
+
+
+def test_a_frequent_name_that_is_not_trained_is_pointed_out(corpus, caplog):
+    draw(corpus, 1, frequent=("bass", "vocal"))
+    assert "frequent has 'vocal'" in caplog.text
+    assert "'bass'" not in caplog.text
+
+
 def test_a_lossy_mixture_stays_in_time_with_its_images(corpus):
     for each in draw(corpus, 3, lossy=1):
         assert 1e-3 < each["noise"].std() / each["images"].sum(1).std() < 0.5
 
 
 def test_each_drum_of_a_split_kit_is_loudest_in_its_own_microphone(corpus, kits):
-    for example in draw(corpus, 8, kits=kits, split_kits=(1,))[1::2]:
+    examples = draw(corpus, 10, kits=kits, split_kits=(1,))[1::2]
+    with_both = [each for each in examples if each["images"][0, :2].flatten(1).any(1).all()]  # a beat may lack one
+    assert len(with_both) >= 3
+    for example in with_both:
         images, tracks = example["images"][0], example["tracks"]
         assert example["sources"][:2] == ["kick", "snare"]
         assert tracks[-1] == len(images) - 1
