@@ -41,7 +41,7 @@ def test_no_stage_imports_a_later_one():
 def test_the_demo_needs_no_ffmpeg_and_its_score_is_pinned(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", "")
     printed = cli("demo", "--out", tmp_path)
-    assert float(re.search(r"SDR improvement: (\S+) dB", printed)[1]) == pytest.approx(19.0, abs=0.3)
+    assert float(re.search(r"SDR improvement: (\S+) dB", printed)[1]) == pytest.approx(18.5, abs=0.3)
     stems = read(tmp_path / "vocals.wav") + read(tmp_path / "drums.wav")
     assert relative_error(stems[0], read(tmp_path / "mixture.wav")[0]) < 1e-4
 

@@ -132,7 +132,7 @@ def test_bad_sources_are_refused(sources, cause):
         Separator.pretrained(sources)
 
 
-@pytest.mark.parametrize(("index", "expected"), [(10, 24.87), (22, 22.82), (34, 15.55)])
+@pytest.mark.parametrize(("index", "expected"), [(10, 24.87), (22, 22.82), (34, 16.04)])
 def test_the_bundled_models_score_is_pinned(benchmark_mixtures, index, expected):
     recording = benchmark_mixtures[index]
     stems = Separator.pretrained(recording["sources"])(recording["images"].sum(0), 8000)

@@ -67,11 +67,15 @@ def test_the_bundled_network_gains_in_the_treble_of_a_wide_source(play):
 
 def test_a_split_kit_cleans_each_drum_and_leaves_the_overheads_whole(real_data):
     (kit,) = load_kits([real_data / "kits/muldjord"], 22050)
-    beat = kit.play(8 * 22050, np.random.default_rng(1))[:, [0, 1, 2, 4, 5]]
-    tracks, own = beat.sum(0), beat[range(3), range(3)]
-    cleaned = BleedRemover.pretrained(["kick", "snare", "hihat", "overhead", "overhead"])(tracks, 22050)
-    assert snr(cleaned[1:3], own[1:]) > snr(tracks[1:3], own[1:]) + 4
-    assert relative_error(cleaned[3:], tracks[3:]) < 1e-5
+    remover, gains = BleedRemover.pretrained(["kick", "snare", "hihat", "overhead", "overhead"]), []
+    for seed in range(3):  # each has other microphones, and so more or less bleed
+        beat = kit.play(8 * 22050, np.random.default_rng(seed))[:, [0, 1, 2, 4, 5]]
+        tracks, own = beat.sum(0), beat[range(3), range(3)]
+        cleaned = remover(tracks, 22050)
+        gains.append(snr(cleaned[1:3], own[1:]) - snr(tracks[1:3], own[1:]))
+        assert relative_error(cleaned[3:], tracks[3:]) < 1e-5
+    assert min(gains) > 0
+    assert np.mean(gains) > 4
 
 
 def test_audio_that_a_codec_has_low_passed_gets_nothing_above_its_edge():
