@@ -22,7 +22,7 @@ from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
 log = logging.getLogger(__name__)
 
 RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
-FREQUENT = 3.0  # times as likely to be drawn
+FREQUENT = 3.0  # the factor on a frequent instrument's weight, when a mixture's players are drawn
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two
 QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
@@ -30,7 +30,7 @@ QUIET_DB, STRANGER_DB, NOISE_DB = (-20, -8), (-22, -8), (-40, -10)
 
 @dataclass(frozen=True)
 class Scenes:
-    """What training mixtures hold. The first three options take turns, and each plain number is a share.
+    """What training mixtures hold. The first three options take turns. Those from `rest` on are probabilities.
 
     Args:
         layouts: Pairs of [named sources, microphones].
