@@ -60,8 +60,9 @@ class Split:
         return ((clip, play_a_beat(self.data / "kits" / KITS[self.name], seed)) for seed, clip in enumerate(clips))
 
     def solos(self, instrument: str, count: int | None = None) -> list[Path]:
-        """With `count`, they are repeated or cut to so many."""
-        paths = sorted(self.data.glob(f"*/{self.name}/*/{instrument}.*"))
+        """With `count`, they are repeated or cut to so many. SiSEC's talkers are left out, since they aren't dry."""
+        found = self.data.glob(f"*/{self.name}/*/{instrument}.*")
+        paths = sorted(path for path in found if path.parents[2].name != "sisec")
         return [paths[n % len(paths)] for n in range(count or len(paths))]
 
     def stereo(self) -> Iterator[Take]:
