@@ -2,7 +2,8 @@
 
 The networks lead first. Two players who share a network can end with their order swapped in some bins: that is mended,
 and the networks go on from there. Where a timbre has misled them, they still find much in the wrong stems at the end.
-The mixture is then separated again with the NMF leading. A later result is taken if ILRMA's cost is clearly lower.
+The mixture is then separated again with the NMF leading. A later result is taken if ILRMA's cost is clearly lower, or
+if the networks themselves find far less in its wrong stems.
 """
 
 from collections.abc import Callable
@@ -22,11 +23,12 @@ from lightning_posm.bss.sources import nmf
 NMF_LEADING: dict[str, Any] = {"alpha": 0.99, "beta": None, "nmf_warmup": 0, "n_outer": 5, "n_inner": 20, "n_bases": 10}
 GOING_ON: dict[str, Any] = {"n_outer": 3, "nmf_warmup": 2}  # two network updates, since this starts at number 1
 STARTING_AGAIN: dict[str, Any] = {"n_outer": 5}  # for filters that depend on r, and so give no stems to go on from
-MISPLACED = 0.05  # the share of the stems' power from which their order is mended
+MISPLACED = 0.02  # the share of the stems' power from which their order is mended
 MENDING_MARGIN = 0.02  # as `MARGIN`. Both results have the same source models, so less will do
 DOUBT = 0.08  # the `leakage` from which a second separation is tried
 N_BASES, FITTING_STEPS = 8, 16  # of the NMF that judges a result
 MARGIN = 0.04  # of the cost for each source, bin and frame
+FAR_LESS = 1 / 3  # of the first result's `leakage`
 
 
 def with_mended_order(first: Iteration, go_on: Callable[[Iteration], Iteration]) -> Iteration:
@@ -57,11 +59,12 @@ def with_chosen_alpha(first: Iteration, with_nmf_leading: Callable[[], Iteration
     With more sources than microphones it is always the first, since no blind model can lead there.
     """
     _, _, n_mics, n_frames = first.problem.mixture.white.shape
-    if first.problem.n_sources > n_mics or not (is_in_doubt := leakage(first) > DOUBT).any():
+    if first.problem.n_sources > n_mics or not ((doubt := leakage(first)) > DOUBT).any():
         return first
     second = with_nmf_leading()
     margin = MARGIN + (n_mics - 1) / n_frames  # many microphones and few frames let ILRMA overfit
-    nmf_leads = is_in_doubt & (ilrma_cost(first) - ilrma_cost(second) > margin)
+    is_better = (ilrma_cost(first) - ilrma_cost(second) > margin) | (leakage(second) < FAR_LESS * doubt)
+    nmf_leads = (doubt > DOUBT) & is_better
     return replace(first, state=_merged(nmf_leads, second.state, first.state), nmf_leads=nmf_leads)
 
 

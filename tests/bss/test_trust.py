@@ -52,6 +52,16 @@ def test_each_item_gets_its_own_choice():
     assert relative_error(chosen[1:], separate(x[1:], believed[1:], alpha="auto")) < 1e-3
 
 
+def test_a_result_in_which_the_networks_find_far_less_to_move_is_taken_whatever_its_cost(monkeypatch):
+    monkeypatch.setattr(trust, "MARGIN", torch.inf)
+    images, believed = scene(False)
+    networks, x = [Knowing(each[None]) for each in believed], images.sum(0)[None]
+    poor, good = (PoSMIDLMA(networks, alpha, n_outer=2, n_inner=n).fit(x) for alpha, n in ((0.999999, 1), (0.5, 10)))
+    assert score(poor.stems()[0], images) < score(good.stems()[0], images) - 10
+    assert trust.with_chosen_alpha(poor, lambda: good).nmf_leads.all()
+    assert not trust.with_chosen_alpha(poor, lambda: poor).nmf_leads.any()
+
+
 @pytest.mark.parametrize("spatial", ["ip", "full_rank"])
 def test_it_has_gradients_with_any_spatial_model(spatial):
     images, believed = scene(True)
