@@ -66,8 +66,9 @@ class Scenes:
     frequent: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        require(self.layouts or self.close or self.split_kits, "Give some layouts, close or split_kits.")
         require(
-            self.layouts and all(2 <= number <= 5 for layout in self.layouts for number in layout),
+            all(2 <= number <= 5 for layout in self.layouts for number in layout),
             f"layouts must be pairs of 2 to 5 sources and microphones, not {self.layouts}.",
         )
         require(all(2 <= count <= 8 for count in self.close), f"close must be numbers from 2 to 8, not {self.close}.")

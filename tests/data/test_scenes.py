@@ -67,7 +67,7 @@ def test_arrays_are_lines_and_coincident_near_and_spaced_pairs_and_dummy_heads()
     assert set(kinds) == {(5, True, False), (2, True, False), (2, False, False), (2, False, True), (4, True, False)}
 
 
-@pytest.mark.parametrize("options", [{"layouts": ((1, 2),)}, {"noise": 2}])
+@pytest.mark.parametrize("options", [{"layouts": ((1, 2),)}, {"layouts": ()}, {"noise": 2}])
 def test_bad_scenes_are_named(options):
     with pytest.raises(InputError, match=next(iter(options))):
         Scenes(**options)
@@ -123,6 +123,10 @@ def test_a_frequent_name_that_is_not_trained_is_pointed_out(corpus, caplog):
     draw(corpus, 1, frequent=("bass", "vocal"))
     assert "frequent has 'vocal'" in caplog.text
     assert "'bass'" not in caplog.text
+
+
+def test_a_run_may_have_close_microphones_and_no_array(corpus):
+    assert all(each["tracks"] for each in draw(corpus, 3, layouts=(), close=(2,)))
 
 
 def test_a_lossy_mixture_stays_in_time_with_its_images(corpus):
