@@ -17,11 +17,12 @@ from lightning_posm.bss.sources.features import where_loudest
 from lightning_posm.bss.spatial import close
 from lightning_posm.recording import Survey
 from lightning_posm.separator.full_band import in_parts
-from lightning_posm.separator.guides import magnitude, thinned, thinning
+from lightning_posm.separator.guides import thinned, thinning
 from lightning_posm.separator.plan import Filters, FirstPass, Plan
 
 FULL_EXCERPT_TRACKS = 6  # more tracks get a shorter excerpt
 ROUNDS = 2  # of estimating the players, and fitting the filters to that
+GUIDE_EXPONENT, GUIDE_FLOOR = 0.7, 1e-4  # on the guide's power, and of its mean
 LIMITER_STEPS = 8  # in a frame
 
 
@@ -107,8 +108,19 @@ def _by_network(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
         )
         guide = in_parts(correct, tracks, cleaned)
         parts = zip_longest(bands, plan.analyse(guide, plan.filter_stft), matrices)
-        matrices = [_refit(plan, band, magnitude(own), [0.0] * len(band), start) for band, own, start in parts]
+        matrices = [_refit(plan, band, _tempered(own), [0.0] * len(band), start) for band, own, start in parts]
     return matrices
+
+
+def _tempered(guide: Tensor) -> Tensor:
+    """A deviation that varies less in time than the spectrogram `guide` does, and fits its level in each bin.
+
+    Where the guide mistakes a cymbal for the track's own player, the filter would otherwise never learn that cymbal.
+    """
+    variance = power(guide)
+    variance = variance + GUIDE_FLOOR * variance.mean((1, 2), keepdim=True) + 1e-20
+    flatter = variance**GUIDE_EXPONENT
+    return (flatter * (variance / flatter).mean(-1, keepdim=True)).sqrt()
 
 
 def _by_levels(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
