@@ -13,7 +13,7 @@ from lightning_posm.data.effects import equalise, gain_between, reverberation_of
 from lightning_posm.data.rooms import Room, convolve, unit_gain
 from lightning_posm.names import DRUMS
 
-BLEED_DB, OWN_ROOM_DB = (-24, 6), (-28, -8)  # in a close microphone, against its own player's direct sound
+BLEED_DB, OWN_ROOM_DB = (-22, 8), (-28, -8)  # in a close microphone, against its own player's direct sound
 DIRECT_INPUTS, DRY, DIFFUSE = 0.12, 0.2, 0.4  # shares of the tracks: with no bleed, no room, and no direct bleed
 KIT_BLEED_DB = (-26, -2)  # of a drum in another drum's microphone
 

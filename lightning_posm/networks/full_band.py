@@ -12,7 +12,7 @@ from lightning_posm.errors import require
 from lightning_posm.names import REST
 from lightning_posm.networks.blocks import Conv, Level
 from lightning_posm.networks.filterbank import GROUP, N_BANDS, filterbank
-from lightning_posm.networks.full_band_features import N_FEATURES, FullBandInput
+from lightning_posm.networks.full_band_features import N_ARRAY_FEATURES, N_CLOSE_FEATURES, FullBandInput
 from lightning_posm.networks.precision import reduced_precision, working_dtype
 
 SAMPLE_RATE, TRANSFORM = 44100, STFT(2048, 1024, "sine")  # at any other rate, the window lasts as long
@@ -42,14 +42,14 @@ class Masks(NamedTuple):
 
 
 class FullBandNetwork(nn.Module):
-    """A U-Net along frequency that masks all stems at once, for an array or for close microphones.
+    """Masks all stems at once, with one U-Net for an array and another for close microphones.
 
     It removes what no fixed filter can, and its results guide the spatial model above the band network's 4 kHz. It
     computes only the bands that a recording's rate has.
 
     Args:
         instruments: The names that it knows. A training run gives it its own sources.
-        width: Its three levels have 4, 8 and 20 times as many channels.
+        width: A U-Net's three levels have 4, 8 and 20 times as many channels.
     """
 
     takes_bfloat16 = True  # see `reduced_precision`
@@ -60,9 +60,28 @@ class FullBandNetwork(nn.Module):
         require(are_names and REST in instruments, f"instruments must be a list of names, with {REST}.")
         require(1 <= width <= 128, f"width must be from 1 to 128, not {width}.")
         self.instruments = list(instruments)
-        fine, middle, n_names = 4 * width, 8 * width, len(self.instruments)
+        self.array = _UNet(N_ARRAY_FEATURES, len(self.instruments), width)
+        self.close = _UNet(N_CLOSE_FEATURES, len(self.instruments), width)
 
-        self.read_array, self.read_close = (nn.Linear(PATCH * N_FEATURES, fine) for _ in range(2))
+    def forward(self, given: FullBandInput) -> Masks:
+        u_net = self.close if given.mixture is None else self.array
+        indices = [self.instruments.index(name) for name in given.sources]
+        names = torch.stack([given.features.new_full((), index, dtype=torch.long) for index in indices])
+        with reduced_precision(self, given.features, len(given.sources)):
+            logits = u_net(given.features, names).to(given.features.dtype)
+        kept, blend, claim = logits.unflatten(3, (len(START), PATCH)).movedim(3, 0).flatten(3)
+        claim = (claim + 2 * given.features[..., 0]).softmax(0)  # a louder stem claims more to begin with
+        bank = filterbank(given.stems.shape[-1], claim)
+        return Masks(*(bank.spread(mask) for mask in (kept.sigmoid(), blend.sigmoid(), claim)))
+
+
+class _UNet(nn.Module):
+    """A U-Net along frequency, from features (sources, frames, bands, features) to the masks' logits in each patch."""
+
+    def __init__(self, n_features: int, n_names: int, width: int) -> None:
+        super().__init__()
+        fine, middle = 4 * width, 8 * width
+        self.read = nn.Linear(PATCH * n_features, fine)
         self.position = nn.Parameter(0.1 * torch.randn(N_PATCHES, fine))
         self.name_by_patch = nn.Parameter(0.3 * torch.randn(n_names, 1, fine).repeat(1, N_PATCHES, 1))
         inner = [
@@ -75,33 +94,17 @@ class FullBandNetwork(nn.Module):
         self.body = nn.ModuleList(
             [Conv(fine, 1), Level(fine, middle, GROUP // PATCH, inner), _Exchange(fine, n_names), Conv(fine, 1)]
         )
-        self.write_array, self.write_close = (_writer(fine) for _ in range(2))
+        self.write = nn.Linear(fine, len(START) * PATCH)
+        self.write.weight.data *= 0.3
+        self.write.bias.data.copy_(self.write.bias.new_tensor(START).repeat_interleave(PATCH))
 
-    def forward(self, given: FullBandInput) -> Masks:
-        with reduced_precision(self, given.features, len(given.sources)):
-            logits = self._logits(given).to(given.features.dtype)
-        kept, blend, claim = logits.unflatten(3, (len(START), PATCH)).movedim(3, 0).flatten(3)
-        claim = (claim + 2 * given.features[..., 0]).softmax(0)  # a louder stem claims more to begin with
-        bank = filterbank(given.stems.shape[-1], claim)
-        return Masks(*(bank.spread(mask) for mask in (kept.sigmoid(), blend.sigmoid(), claim)))
-
-    def _logits(self, given: FullBandInput) -> Tensor:
-        is_close = given.mixture is None
-        indices = [self.instruments.index(name) for name in given.sources]
-        names = torch.stack([self.position.new_full((), index, dtype=torch.long) for index in indices])
-        patches = given.features.to(working_dtype(self.position)).unflatten(2, (-1, PATCH)).flatten(3)
+    def forward(self, features: Tensor, names: Tensor) -> Tensor:
+        patches = features.to(working_dtype(self.position)).unflatten(2, (-1, PATCH)).flatten(3)
         identity = (self.position + self.name_by_patch[names])[:, None, : patches.shape[2]]
-        hidden = (self.read_close if is_close else self.read_array)(patches) + identity.to(patches.dtype)
+        hidden = self.read(patches) + identity.to(patches.dtype)
         for block in self.body:
             hidden = block(hidden, names)
-        return (self.write_close if is_close else self.write_array)(hidden)
-
-
-def _writer(width: int) -> nn.Linear:
-    layer = nn.Linear(width, len(START) * PATCH)
-    layer.weight.data *= 0.3
-    layer.bias.data.copy_(layer.bias.new_tensor(START).repeat_interleave(PATCH))
-    return layer
+        return self.write(hidden)
 
 
 class _Exchange(nn.Module):

@@ -1,6 +1,6 @@
 """What `FullBandNetwork` reads: powers and spatial cues in the bands of a short window.
 
-Spectra here have their bins last: (channels, frames, bins). Features are (sources, frames, bands, N_FEATURES).
+Spectra here have their bins last: (channels, frames, bins). Features are (sources, frames, bands, features).
 """
 
 from collections.abc import Sequence
@@ -12,9 +12,9 @@ from torch import Tensor
 from lightning_posm.bss.levels import power
 from lightning_posm.bss.sources.features import above_the_others
 from lightning_posm.networks.filterbank import bands_below, filterbank
-from lightning_posm.networks.leakage import predict_leakage
+from lightning_posm.networks.leakage import lower_envelope, predict_leakage
 
-N_FEATURES = 12
+N_ARRAY_FEATURES, N_CLOSE_FEATURES = 12, 17
 FLOOR = 1e-8  # of the usual power
 COMMON_BINS = 180  # that a recording of any rate from 8 kHz has. Its level is measured there
 PANNING_BINS = 30  # from which the level difference between two microphones tells of direction
@@ -70,6 +70,12 @@ def of_close_tracks(
     prominence = stem / (stem.mean(1, keepdim=True) + 100 * FLOOR)
     is_other = stem.new_tensor([[own != other for other in players] for own in players])
     leakage = predict_leakage(stem.detach(), stem.detach(), is_other)
+    # Filters cancel some drums of a kit far better than others, so what they leave is harder to predict than the bleed
+    # as recorded. That bounds it, and so does the stem's own quietest sound nearby.
+    bleed = predict_leakage(heard.detach(), stem.detach(), is_other).power + FLOOR
+    predicted = leakage.power + FLOOR
+    nearby = predicted * lower_envelope(stem.detach() / predicted)
+    bound = torch.minimum(bleed, nearby)
     bands = torch.arange(heard.shape[-1], device=heard.device)
     unseparated = bands >= (len(bands) if separated_bins is None else bands_below(separated_bins))
     features = [
@@ -77,10 +83,15 @@ def of_close_tracks(
         unseparated.to(heard.dtype),
         above_the_others(stem, players).log() / 5,
         above_the_others(prominence, players).log() / 5,
-        _compared(leakage.power + FLOOR, stem),
+        _compared(predicted, stem),
         prominence.log() / 5,
         2 * leakage.resting,
         2 * leakage.power / (leakage.power + stem),
+        2 * _compared(bleed, heard),
+        2 * _compared(nearby, stem),
+        2 * _compared(lower_envelope(stem.detach()), stem),
+        4 * bleed / (bleed + heard) - 1,
+        4 * bound / (bound + stem) - 1,
     ]
     return FullBandInput(_stacked(features), sources, stems, tracks, None)
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
 from lightning_posm.bss.precision import matmul
 
@@ -13,6 +13,9 @@ RUN_FRAMES, MOST_RUNS = 8, 80  # a source rests or plays for a whole run. The ga
 FIRST_QUANTILE = 0.1  # of the runs, which are at first taken to be rests
 PLAYS_FROM = 2.0  # times the predicted power
 STEPS, OVERRELAXATION = 5, 1.3
+ENVELOPE_FRAMES, ENVELOPE_BANDS = 6, 5  # over which the lower envelope is smoothed
+ENVELOPE_STEPS = 7  # of so many frames each. What lasts less long is left out of the lower envelope
+ENVELOPE_BIAS = 1.5  # a noise's mean power over its lower envelope
 TINY = 1e-20
 
 
@@ -45,6 +48,20 @@ def predict_leakage(stems: Tensor, references: Tensor, is_used: Tensor) -> Leaka
         above, total = matmul(weighted * ratio, fitted.mT), matmul(weighted, fitted.mT)
         gains = gains * ((above + TINY) / (total + TINY)) ** OVERRELAXATION
     return Leakage(matmul(gains, regressors).permute(1, 2, 0), resting.mean(-1).T[:, None])
+
+
+def lower_envelope(powers: Tensor) -> Tensor:
+    """What positive `powers` (stems, frames, bands) don't fall below for about a second: their minimum statistics."""
+    n_frames = powers.shape[1]
+    logs = pad(powers.log(), (ENVELOPE_BANDS // 2, ENVELOPE_BANDS // 2, 0, -n_frames % ENVELOPE_FRAMES), "replicate")
+    smooth = avg_pool2d(logs, (ENVELOPE_FRAMES, ENVELOPE_BANDS), (ENVELOPE_FRAMES, 1))
+
+    def largest_nearby(values: Tensor) -> Tensor:
+        return max_pool2d(values, (ENVELOPE_STEPS, 1), 1, (ENVELOPE_STEPS // 2, 0))
+
+    opened = largest_nearby(-largest_nearby(-smooth))
+    by_frame = interpolate(opened[None], (logs.shape[1], powers.shape[2]), mode="bilinear")[0]
+    return ENVELOPE_BIAS * by_frame[:, :n_frames].exp()
 
 
 def _some_runs(values: Tensor) -> Tensor:

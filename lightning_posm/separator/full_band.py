@@ -45,7 +45,7 @@ class FullBandStage:
             reference: Where the reference microphone is among those wanted.
         """
         spectra, refined = self._masked(pair, stems, linear, reference)
-        return self._with_sums_of(stems, moderated(spectra, refined, "bass" in self._names(), reference))
+        return self._with_sums_of(stems, moderated(spectra, refined, self._names(), reference))
 
     def as_guide(self, pair: Tensor, stems: Tensor, linear: Tensor) -> Tensor:
         """The same for the reference microphone's (sources, samples), with all of the network's change."""

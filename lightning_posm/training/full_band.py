@@ -23,6 +23,7 @@ BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from eac
 # This share of an example's whole error is added to an excerpt's. A stem is judged by its worst moments, and in dB
 # alone an excerpt that is clean already would count as much.
 EXAMPLE_SHARE = 0.15
+LEAST_POWER = 1e-9  # of a close track, which is silent if it has no bleed and its player rests throughout
 KEPT_CALLS = 2  # of an example. Close microphones have more, which are much alike
 
 
@@ -81,6 +82,13 @@ class FullBandTraining(SourceModels):
         loss = torch.stack(losses).mean() if losses else torch.zeros((), device=self.device, requires_grad=True)
         return self.finish_step(loss, {"loss": loss})
 
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """A U-Net that no rank has used has zero gradients. They are dropped, or weight decay would wear it away."""
+        assert self.full_band
+        for u_net in self.full_band.children():
+            if not any(each.grad is not None and each.grad.any() for each in u_net.parameters()):
+                u_net.zero_grad()
+
     def _loss(self, excerpt: Excerpt) -> Tensor:
         """The error in dB over the whole band and over its upper parts, against the sources' usual levels."""
         assert self.full_band
@@ -92,7 +100,7 @@ class FullBandTraining(SourceModels):
         own, heard = excerpt.reference_spectra, excerpt.mixture_spectra
         losses = []
         for first, weight in (band for band in BANDS if band[0] + 10 < error.shape[-1]):
-            wanted, total = own[:, first:].sum(1), heard[:, first:].sum(1) + 1e-3 * heard.sum(1)
+            wanted, total = own[:, first:].sum(1), heard[:, first:].sum(1) + 1e-3 * heard.sum(1) + LEAST_POWER
             relative = (error[:, first:].sum(1) + 3e-4 * (wanted + total)) / (wanted + 1e-2 * total)
             losses.append(weight * 10 * relative.log10())
         return torch.stack(losses).sum(0).mean() / sum(weight for _, weight in BANDS)

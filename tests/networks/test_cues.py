@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import noise
 
 from lightning_posm.networks.blocking import blocked, blocking_filters
-from lightning_posm.networks.leakage import predict_leakage
+from lightning_posm.networks.leakage import ENVELOPE_BIAS, lower_envelope, predict_leakage
 
 
 @given(st.integers(0, 10_000))
@@ -50,3 +50,13 @@ def test_leakage_is_learned_from_the_rests_of_a_player_who_mostly_plays(n_frames
     found = predict_leakage(stem[None], references, torch.tensor([[1.0, 1, 0]], dtype=torch.float64))
     assert (10 * (found.power[0] / leakage).log10()).abs().median() < 1
     assert found.resting.mean() == pytest.approx(0.24, abs=0.06)
+
+
+@pytest.mark.parametrize("n_frames", [400, 403])
+def test_the_lower_envelope_leaves_out_a_syllable_and_follows_a_lasting_sound(n_frames):
+    powers = torch.ones(1, n_frames, 9)
+    powers[:, 60:80] = powers[:, 200:] = 100
+    envelope = lower_envelope(powers) / ENVELOPE_BIAS
+    assert envelope.shape == powers.shape
+    assert envelope[:, :190].numpy() == pytest.approx(1, rel=1e-4)
+    assert envelope[:, 210:].numpy() == pytest.approx(100, rel=1e-4)

@@ -20,14 +20,14 @@ def stems_and_exchange(size, n_sources=2):
 )
 def test_only_a_large_change_to_a_pair_is_taken_whole(size, n_sources, share):
     stems, change = stems_and_exchange(size, n_sources)
-    result = moderated(stems, stems + change, has_bass=False)
+    result = moderated(stems, stems + change, ["vocals"] * stems.shape[1])
     assert (result - stems - share * change).norm() < 0.01 * change.norm()
     torch.testing.assert_close(result.sum(1), stems.sum(1))
 
 
 def test_a_bass_holds_the_change_back_only_in_its_own_range():
     stems, change = stems_and_exchange(3)
-    result = moderated(stems, stems + change, has_bass=True)
+    result = moderated(stems, stems + change, ["bass"] * stems.shape[1])
     shares = (result - stems).flatten(0, 2).norm(dim=0) / change.flatten(0, 2).norm(dim=0)
     hertz = torch.arange(len(shares)) * SAMPLE_RATE / TRANSFORM.n_fft
     assert shares[hertz < 130].tolist() == pytest.approx([LEAST_SHARE] * 7)
@@ -38,7 +38,13 @@ def test_a_bass_holds_the_change_back_only_in_its_own_range():
 
 def test_silence_stays_silent_and_has_a_gradient():
     stems = torch.zeros(1, 2, 4, 5, dtype=torch.complex64, requires_grad=True)
-    result = moderated(stems, 2 * stems, has_bass=True)
+    result = moderated(stems, 2 * stems, ["bass"] * stems.shape[1])
     result.real.sum().backward()
     assert not result.any()
     assert stems.grad.isfinite().all()
+
+
+def test_talkers_get_the_whole_of_a_small_change_unless_something_else_plays():
+    stems, change = stems_and_exchange(1e-3)
+    assert torch.equal(moderated(stems, stems + change, ["speech", "speech"]), stems + change)
+    assert torch.allclose(moderated(stems, stems + change, ["speech", "rest"]), stems + LEAST_SHARE * change)

@@ -9,6 +9,7 @@ from support import REPO, SHORT, band, cli, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
 from lightning_posm import Separator, audio
+from lightning_posm.data import effects, microphones
 from lightning_posm.training import FullBandTraining, losses
 from lightning_posm.weights import storage
 
@@ -59,6 +60,31 @@ def test_the_second_stage_trains_the_full_band_network_alone(recipe):
     assert min(logged(recipe / "runs/full_band", "train/grad_norm/full_band")) > 0
     loaded = FullBandTraining.load_from_checkpoint(recipe / "runs/full_band/checkpoints/last.ckpt")
     assert torch.equal(*(parameters_to_vector(each.full_band.parameters()) for each in (loaded, second)))
+
+
+def train_on_close_microphones(recipe, corpus, folder, *options):
+    """The full-band network after a few more steps."""
+    scenes = [f"--data.scenes.{each}" for each in ("layouts=[]", "split_kits=[]", "close=[3]", "kits=0", *options)]
+    shorter = [each for each in SMALL if not each.startswith("--model")] + ["--data.fresh_every=1"]
+    where = ["--data.root", corpus, "--model.weights", recipe / "full_band", "--trainer.default_root_dir", folder]
+    cli("fit", "--config", REPO / "configs/full_band.yaml", *shorter, *scenes, *where, "--trainer.precision=32")
+    return storage.load_model(folder / "checkpoints/last.ckpt").full_band
+
+
+def test_a_run_on_close_microphones_leaves_the_arrays_network_as_it_was(recipe, whole_bands, tmp_path):
+    networks = (
+        storage.load_model(recipe / "full_band").full_band,
+        train_on_close_microphones(recipe, whole_bands, tmp_path),
+    )
+    assert torch.equal(*(parameters_to_vector(each.array.parameters()) for each in networks))
+    assert not torch.equal(*(parameters_to_vector(each.close.parameters()) for each in networks))
+
+
+def test_a_silent_close_track_doesnt_stop_the_training(recipe, whole_bands, tmp_path, monkeypatch):
+    monkeypatch.setattr(microphones, "DIRECT_INPUTS", 1)
+    monkeypatch.setattr(effects, "pause", lambda n_samples, **_: torch.zeros(n_samples))
+    network = train_on_close_microphones(recipe, whole_bands, tmp_path, "silences=1", "noise=0", "strangers=0")
+    assert parameters_to_vector(network.parameters()).isfinite().all()
 
 
 def test_the_third_stage_gives_the_model_a_quality_estimator_of_its_own(recipe):
