@@ -66,7 +66,7 @@ def load_model(path: Path, sources: Sequence[str] | None = None) -> Model:
     if str(path) == HDEMUCS and not path.exists():
         _choose(sources, sources_of(path), path)
         return hdemucs()
-    require(path.exists(), f"{path}: no such model. Give a folder that `lightning-posm export` wrote.")
+    _check_path(path)
     if path.is_dir():
         return _load_folder(path, sources)
     checkpoint = read_checkpoint(path)
@@ -78,8 +78,14 @@ def sources_of(path: Path) -> list[str]:
     """The names that a model has networks for."""
     if str(path) == HDEMUCS and not path.exists():
         return [VOCALS, "bass", "drums", OTHER, "guitar", "piano"]
-    require(path.exists(), f"{path}: no such model. Give a folder that `lightning-posm export` wrote.")
+    _check_path(path)
     return list(_files_by_source(path)) if path.is_dir() else _sources_in(read_checkpoint(path))
+
+
+def _check_path(path: Path) -> None:
+    require(path.exists(), f"{path}: no such model. Give a folder that `lightning-posm export` wrote.")
+    is_exported_file = path.is_file() and path.suffix == ".safetensors"
+    require(not is_exported_file, f"{path} is one file of an exported model. Give its folder, {path.parent}.")
 
 
 def _load_folder(path: Path, sources: Sequence[str] | None) -> Model:

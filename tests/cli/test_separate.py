@@ -201,6 +201,7 @@ def test_hopeless_input_gets_its_cause_and_no_stems(mixture, tmp_path, write, ca
         ([*NAMED, "--channels=left"], "--channels", 2),
         ([*NAMED, "--ref-mic=2"], "reference microphone 2", 1),
         ([*NAMED, "--model=nowhere"], "no such model", 1),
+        ([*NAMED, f"--model={next(storage.BUNDLED.glob('*.safetensors'))}"], "Give its folder", 1),
         ([*NAMED, "--device=abacus"], "--device", 1),
     ],
 )
