@@ -14,6 +14,7 @@ import torch
 from support import COMMAND, cli, in_a_room, read, refusal, relative_error, snr, spawn, track_list, with_chunks
 
 from lightning_posm import Separator, audio, files
+from lightning_posm.weights import storage
 
 RATE = 32000
 SOURCES = ("vocals", "drums")
