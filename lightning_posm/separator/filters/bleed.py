@@ -23,6 +23,7 @@ from lightning_posm.separator.plan import Filters, FirstPass, Plan
 FULL_EXCERPT_TRACKS = 6  # more tracks get a shorter excerpt
 ROUNDS = 2  # of estimating the players, and fitting the filters to that
 GUIDE_EXPONENT, GUIDE_FLOOR = 0.7, 1e-4  # on the guide's power, and of its mean
+FEW_FRAMES = 3  # for each interfering track. With so few, the guide is taken as it is
 LIMITER_STEPS = 8  # in a frame
 
 
@@ -116,10 +117,13 @@ def _tempered(guide: Tensor) -> Tensor:
     """A deviation that varies less in time than the spectrogram `guide` does, and fits its level in each bin.
 
     Where the guide mistakes a cymbal for the track's own player, the filter would otherwise never learn that cymbal.
+    But a filter with few frames to learn from would then cancel a part of that player by chance.
     """
+    n_tracks, _, n_frames = guide.shape
+    scarcity = FEW_FRAMES * min(n_tracks - 1, close.MOST_INTERFERERS) / n_frames
     variance = power(guide)
     variance = variance + GUIDE_FLOOR * variance.mean((1, 2), keepdim=True) + 1e-20
-    flatter = variance**GUIDE_EXPONENT
+    flatter = variance ** min(1, max(GUIDE_EXPONENT, scarcity))
     return (flatter * (variance / flatter).mean(-1, keepdim=True)).sqrt()
 
 
