@@ -28,7 +28,7 @@ MENDING_MARGIN = 0.02  # as `MARGIN`. Both results have the same source models, 
 DOUBT = 0.08  # the `leakage` from which a second separation is tried
 N_BASES, FITTING_STEPS = 8, 16  # of the NMF that judges a result
 MARGIN = 0.04  # of the cost for each source, bin and frame
-FAR_LESS = 1 / 3  # of the first result's `leakage`
+FAR_LESS = 1 / 3  # the second result is also taken if its `leakage` is under this share of the first's
 
 
 def with_mended_order(first: Iteration, go_on: Callable[[Iteration], Iteration]) -> Iteration:

@@ -5,7 +5,7 @@ it hasn't heard that change is mostly error. A fifth of it still helps, since it
 filter's. A large change shows that the spatial model falls short, as with a drum kit, and more of it is taken. The
 constants were chosen on the validation clips. `LEAST_SHARE` was then lowered, after a test mixture's score was seen.
 
-Talkers get the whole change, since the speech model has heard enough voices to be right about new ones.
+Talkers get the whole change, which scored better than a small share on the validation talkers.
 """
 
 from collections.abc import Sequence

@@ -23,7 +23,7 @@ BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from eac
 # This share of an example's whole error is added to an excerpt's. A stem is judged by its worst moments, and in dB
 # alone an excerpt that is clean already would count as much.
 EXAMPLE_SHARE = 0.15
-LEAST_POWER = 1e-9  # of a close track, which is silent if it has no bleed and its player rests throughout
+LEAST_POWER = 1e-9  # keeps the loss finite for a close track with no bleed, whose player rests throughout
 KEPT_CALLS = 2  # of an example. Close microphones have more, which are much alike
 
 

@@ -22,8 +22,9 @@ from lightning_posm.separator.plan import Filters, FirstPass, Plan
 
 FULL_EXCERPT_TRACKS = 6  # more tracks get a shorter excerpt
 ROUNDS = 2  # of estimating the players, and fitting the filters to that
-GUIDE_EXPONENT, GUIDE_FLOOR = 0.7, 1e-4  # on the guide's power, and of its mean
-FEW_FRAMES = 3  # for each interfering track. With so few, the guide is taken as it is
+GUIDE_EXPONENT = 0.7  # compresses the power that the network estimates for each player
+GUIDE_FLOOR = 1e-4  # is added to that power, as a share of its mean
+FEW_FRAMES = 3  # with no more frames than this for each interfering track, the power isn't compressed
 LIMITER_STEPS = 8  # in a frame
 
 
