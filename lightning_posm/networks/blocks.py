@@ -3,13 +3,19 @@
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
+from lightning_posm.bss.kernel import convolution
+
 
 class Conv(nn.Module):
+    """x + conv(silu(x)), over three frames that are `dilation` apart and `n_patches` neighbouring patches."""
+
     def __init__(self, width: int, dilation: int, n_patches: int = 3) -> None:
         super().__init__()
         self.conv = nn.Conv2d(width, width, (3, n_patches), padding=(dilation, n_patches // 2), dilation=(dilation, 1))
 
     def forward(self, features: Tensor, *_: Tensor) -> Tensor:
+        if convolution.takes(features, self.conv):
+            return convolution.with_convolution(features, self.conv)
         images = features.permute(0, 3, 1, 2)
         return self.conv(silu(images)).add_(images).permute(0, 2, 3, 1)
 

@@ -12,9 +12,10 @@ from support import REPO, Gain, noise, relative_error, skip, spawn
 
 from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import algorithm, kernel
-from lightning_posm.bss.kernel import fused, loading
+from lightning_posm.bss.kernel import convolution, fused, loading
 from lightning_posm.bss.sources import NMF, Networks, Product
 from lightning_posm.bss.spatial import IterativeProjection, JointDiagonal, close
+from lightning_posm.networks.blocks import Conv
 
 layouts = st.one_of(
     st.integers(2, 8).map(lambda n: ("ip", n, n)),
@@ -67,6 +68,48 @@ def test_degenerate_input_gives_finite_stems(kernels, spatial, fault):
     assert PoSMIDLMA([Gain(0.5), None], spatial=spatial)(x).isfinite().all()
 
 
+@settings(max_examples=60)
+@given(
+    st.data(),
+    st.tuples(st.integers(1, 3), st.integers(1, 45), st.integers(1, 30), st.sampled_from([32, 64, 96])),
+    st.sampled_from([1, 2, 3, 20]),
+    st.sampled_from([1, 3]),
+    st.sampled_from([0.1, 3, 200]),
+)
+@torch.no_grad()
+def test_the_kernels_convolution_is_torchs(kernels, data, shape, dilation, n_patches, level):
+    seed, chosen, n_threads = (
+        data.draw(st.integers(0, 999)),
+        data.draw(st.sampled_from(kernels)),
+        torch.get_num_threads(),
+    )
+    torch.manual_seed(seed)
+    block, features = Conv(shape[-1], dilation, n_patches), level * torch.randn(shape)
+    shifted = torch.cat([torch.zeros(1), features.flatten()])[1:].view(shape)  # so not aligned to a vector
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(loading, "load", lambda: chosen)
+        patch.setattr(torch.nn.Conv2d, "forward", None)
+        torch.set_num_threads(1 + seed % 3)
+        try:
+            results = [block(each) for each in (features, shifted, features.mT.contiguous().mT)]
+        finally:
+            torch.set_num_threads(n_threads)
+    expected = block.double()(features.double())
+    assert all(relative_error(result, expected) < 1e-5 for result in results)
+
+
+def test_a_convolution_with_a_gradient_a_hook_or_autocast_runs_in_torch(kernels):
+    layer, features = Conv(32, 1).conv, torch.randn(1, 5, 4, 32)
+    assert not convolution.takes(features, layer)
+    layer.requires_grad_(False)
+    assert convolution.takes(features, layer)
+    assert not convolution.takes(features[..., :16], layer)
+    with torch.autocast("cpu"):
+        assert not convolution.takes(features, layer)
+    with layer.register_forward_hook(lambda *_: None):
+        assert not convolution.takes(features, layer)
+
+
 def test_only_the_exact_classes_run_in_the_kernel(kernels, monkeypatch):
     runs, run = [], fused.Fused.run
     monkeypatch.setattr(fused.Fused, "run", lambda *arguments: runs.append(1) or run(*arguments))
@@ -83,12 +126,14 @@ def test_only_the_exact_classes_run_in_the_kernel(kernels, monkeypatch):
     assert not is_fused(spatial_model=type("Edited", (IterativeProjection,), {})())
 
 
-def test_editing_an_update_rule_sets_the_kernel_aside(tmp_path, monkeypatch):
+@pytest.mark.parametrize("edited", ["bss/sources/nmf.py", "networks/blocks.py"])
+def test_editing_what_the_kernel_mirrors_sets_it_aside(tmp_path, monkeypatch, edited):
     built = kernel.library(4).name
-    copy = shutil.copytree(REPO / "lightning_posm/bss", tmp_path / "bss")
-    monkeypatch.setattr(kernel, "FOLDER", copy / "kernel")
+    for package in ("bss", "networks"):
+        shutil.copytree(REPO / "lightning_posm" / package, tmp_path / package)
+    monkeypatch.setattr(kernel, "FOLDER", tmp_path / "bss/kernel")
     assert kernel.library(4).name == built
-    (copy / "sources/nmf.py").write_text("# another rule")
+    (tmp_path / edited).write_text("# another rule")
     assert kernel.library(4).name != built
 
 

@@ -10,7 +10,7 @@ FOLDER = Path(__file__).parent
 # Floats in a vector, and the compiler's flags for it. The first is for any processor, and the others for x86.
 VARIANTS = {4: [], 8: ["-mavx2", "-mfma"], 16: ["-mavx512f", "-mavx512dq", "-mfma"]}
 # The torch code that the kernel mirrors.
-MIRRORED = ["sources/nmf.py", "sources/product.py"]
+MIRRORED = ["sources/nmf.py", "sources/product.py", "../networks/blocks.py"]
 MIRRORED += [f"spatial/{name}.py" for name in ("demixing", "projection", "full_rank", "joint_diagonal", "close")]
 
 

@@ -8,6 +8,13 @@
 #include <stdint.h>
 #include <string.h>
 
+#ifdef _OPENMP
+#include <omp.h>
+#else
+#define omp_get_thread_num() 0
+#define omp_get_num_threads() 1
+#endif
+
 #define BLOCK (2 * LANES)
 #define TILE 20 /* frames are padded to a multiple of this */
 #define INLINE static inline __attribute__((always_inline))

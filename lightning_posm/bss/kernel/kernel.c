@@ -14,13 +14,7 @@
 #include "joint_diagonal.h"
 
 #include "close.h"
-
-#ifdef _OPENMP
-#include <omp.h>
-#else
-#define omp_get_thread_num() 0
-#define omp_get_num_threads() 1
-#endif
+#include "convolution.h"
 
 static ptrdiff_t size_of_sums(const Job *job) { return job->n_sources * 2 * job->padded_frames * job->padded_bases; }
 

@@ -6,7 +6,7 @@ from functools import cache
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 from lightning_posm.bss import kernel
@@ -55,6 +55,7 @@ def are_plain(*tensors: Tensor) -> bool:
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    if type(tensor) is not Tensor or not tensor.is_cpu or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+    is_ordinary = type(tensor) in (Tensor, nn.Parameter)
+    if not is_ordinary or not tensor.is_cpu or torch._C._functorch.is_functorch_wrapped_tensor(tensor):
         return False
     return not (tensor.requires_grad and torch.is_grad_enabled()) and forward_ad.unpack_dual(tensor).tangent is None
