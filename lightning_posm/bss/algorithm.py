@@ -67,6 +67,8 @@ def outer_update(problem: Problem, state: State, number: int, is_last: bool) -> 
     mixture, n_sources, source_model, spatial_model = problem
 
     def network_input() -> NetworkInput:
+        if number == 0 and mixture.first_stems is not None:
+            return NetworkInput(mixture.first_stems, mixture.spectrogram)
         if number == 0:
             return spatial_model.first_network_input(mixture, n_sources)
         precision = source_model.precision(state.sources) if source_model.is_active(state.sources) else None

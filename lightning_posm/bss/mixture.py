@@ -30,6 +30,7 @@ class Mixture(NamedTuple):
     spectrogram: Tensor  # x: (batch, mics, bins, frames)
     ref_mic: int = 0  # the microphone that the stems sum to
     stft: STFT | None = None  # the transform that made x, if it is known
+    first_stems: Tensor | None = None  # (batch, sources, bins, frames) at `ref_mic`, if they are roughly known
 
 
 def whiten(spectrogram: Tensor) -> Mixture:

@@ -105,9 +105,11 @@ class PoSMIDLMA(nn.Module):
         covariances: Tensor | None = None,
         after: Iteration | None = None,
         start: SpatialFit | None = None,
+        stems: Tensor | None = None,
     ) -> Iteration:
         """The last item of `iterate`."""
-        return deque(self.iterate(spectrogram, basis, activation, covariances, False, after, start), maxlen=1).pop()
+        iterations = self.iterate(spectrogram, basis, activation, covariances, False, after, start, stems)
+        return deque(iterations, maxlen=1).pop()
 
     def iterate(
         self,
@@ -118,6 +120,7 @@ class PoSMIDLMA(nn.Module):
         every: bool = True,
         after: Iteration | None = None,
         start: SpatialFit | None = None,
+        stems: Tensor | None = None,
     ) -> Iterator[Iteration]:
         """Run Algorithm 1, and yield its iterations. With `alpha="auto"`, the last is that of the chosen separation.
 
@@ -128,17 +131,19 @@ class PoSMIDLMA(nn.Module):
             after: An iteration on other frames of the same microphones, to go on from as if at the second outer
                 iteration. It needs demixing matrices.
             start: The `spatial_fit` of such an iteration, for any spatial model to start from.
+            stems: A rough separation (..., sources, bins, frames), which the networks hear first in the mixture's place.
         """
         settings, source_model, spatial_model = self.settings, self.source_model, self.spatial_model
         if settings.alpha == AUTO and not self.given_source_model:
             first = self.replace(**settings.networks_leading)
-            iterations = first.iterate(spectrogram, basis, activation, covariances, every, after, start)
+            iterations = first.iterate(spectrogram, basis, activation, covariances, every, after, start, stems)
             yield from self._with_chosen_alpha(iterations, spectrogram)
             return
         self._check(spectrogram, spatial_model, covariances, after)
         batch_shape = spectrogram.shape[:-3]
         mixture = spatial_model.prepare(spectrogram.reshape(-1, *spectrogram.shape[-3:]))
-        mixture = mixture._replace(ref_mic=settings.ref_mic, stft=self.stft)
+        first_stems = None if stems is None else self._as_stems_of(spectrogram, stems)
+        mixture = mixture._replace(ref_mic=settings.ref_mic, stft=self.stft, first_stems=first_stems)
         problem = Problem(mixture, len(self.networks), source_model, spatial_model)
 
         factors = {"basis": basis, "activation": activation}
@@ -194,6 +199,12 @@ class PoSMIDLMA(nn.Module):
             return model.from_covariances(mixture, covariances.reshape(-1, *covariances.shape[-4:]))
         carried = fit and model.carry_over(fit.state, change_of_whitening(fit.colouring, mixture), mixture)
         return model.start(mixture, len(self.networks)) if carried is None else carried
+
+    def _as_stems_of(self, spectrogram: Tensor, stems: Tensor) -> Tensor:
+        """With the batch on one axis."""
+        shape = (*spectrogram.shape[:-3], len(self.networks), *spectrogram.shape[-2:])
+        require(stems.shape == shape, f"stems need the shape {shape}, not {tuple(stems.shape)}.")
+        return stems.reshape(-1, *shape[-3:]).to(spectrogram.dtype)
 
     def _check(
         self, spectrogram: Tensor, model: SpatialModel, covariances: Tensor | None, after: Iteration | None

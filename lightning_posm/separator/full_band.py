@@ -47,11 +47,10 @@ class FullBandStage:
         spectra, refined = self._masked(pair, stems, linear, reference)
         return self._with_sums_of(stems, moderated(spectra, refined, self._names(), reference))
 
-    def as_guide(self, pair: Tensor, stems: Tensor, linear: Tensor) -> Tensor:
-        """The same for the reference microphone's (sources, samples), with all of the network's change."""
+    def as_guide(self, pair: Tensor, stems: Tensor) -> Tensor:
+        """The same for fixed filters' (sources, samples) at the reference microphone, with all of the change."""
         batch = stems[None]
-        _, refined = self._masked(pair, batch, batch if linear is stems else linear[None], 0)
-        return self._with_sums_of(batch, refined)[0]
+        return self._with_sums_of(batch, self._masked(pair, batch, batch, 0)[1])[0]
 
     def of_close_tracks(
         self, tracks: Tensor, cleaned: Tensor, players: Sequence[int], separated_below: float | None = None

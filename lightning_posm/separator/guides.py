@@ -58,7 +58,7 @@ class NetworkGuide:
         above = [stems.new_zeros(len(stems), stft.n_bins, stems.shape[-1]), *above]
         whole = below + plan.at_rate(stft).inverse(torch.cat(above, 1), excerpt.shape[-1])
         whole = whole + (excerpt[plan.ref_mic] - whole.sum(0)) / len(whole)
-        corrected = in_parts(lambda pair, part: stage.as_guide(pair, part, part), excerpt[plan.pair], whole)
+        corrected = in_parts(stage.as_guide, excerpt[plan.pair], whole)
         deviations = plan.analyse(corrected, stft, first_band=1)
         return [(band, magnitude(deviation)) for band, deviation in zip(bands, deviations, strict=True)]
 

@@ -1,6 +1,5 @@
 """Filters that change with every frame, such as the full-rank model's. The source models run on each block."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -13,13 +12,14 @@ from lightning_posm.bss.iteration import SpatialFit
 from lightning_posm.bss.precision import matmul
 from lightning_posm.bss.transforms import apply_matrices
 from lightning_posm.separator.filters.array import ArrayFilters, sounding_frames
-from lightning_posm.separator.guides import deviation_above, guide_of, guided, magnitude
+from lightning_posm.separator.guides import TINY, deviation_above, guide_of, guided, magnitude
 from lightning_posm.separator.plan import FirstPass, Plan
 
 FULL_EXCERPT_SOURCES = 2.4  # more sources get a shorter excerpt, as more than two microphones do
-RENDERING_UPDATES = 4  # of the networks, for each block
+RENDERING_UPDATES = 2  # of the networks, for each block
 FITTING_ITERATIONS, RENDERING_ITERATIONS = 10, 3  # in the bands above the networks'
 MOST_ALPHA = 0.5  # there
+ROUGH_WEIGHT = 0.35  # of the fixed filters' stems in a block's guide there, which is a geometric mean
 LOAD = 1e-6  # of a covariance's mean diagonal
 
 
@@ -32,7 +32,7 @@ class _FirstResult(NamedTuple):
 class AdaptiveFilters(ArrayFilters):
     plan: Plan
     bands: list[SpatialFit]
-    linear: Tensor | None  # for the full-band network: the nearest fixed filters (mics wanted, sources, mics, bins)
+    linear: Tensor  # the nearest fixed filters (mics wanted, sources, mics, bins)
     whole: list[Tensor] | None  # each band's stems, if the excerpt was the whole recording
 
     @staticmethod
@@ -50,8 +50,7 @@ class AdaptiveFilters(ArrayFilters):
 
         def keep(x: Tensor, fit: SpatialFit, stems: Tensor) -> None:
             fits.append(fit)
-            if plan.full_band:
-                linear.append(_nearest_fixed_filters(x, stems))
+            linear.append(_nearest_fixed_filters(x, stems))
             if first.is_whole:
                 whole.append(stems)
 
@@ -62,7 +61,7 @@ class AdaptiveFilters(ArrayFilters):
         for band, deviation in guide.upper_bands(first, plan.stft, separate):
             last = _fit_guided(plan, band[plan.main], deviation, guide.alpha, FITTING_ITERATIONS)
             keep(band[plan.main], last.spatial_fit(), _stems(plan, last))
-        return cls(plan, fits, torch.cat(linear, -1) if linear else None, whole or None)
+        return cls(plan, fits, torch.cat(linear, -1), whole or None)
 
     def apply(self, waveform: Tensor) -> Tensor:
         plan, stft = self.plan, self.plan.at_rate(self.plan.stft)
@@ -82,36 +81,33 @@ class AdaptiveFilters(ArrayFilters):
 
         if x.shape[-1] < 2:
             return waveform[plan.mics, None].expand(-1, n_sources, -1) / n_sources
-        own_band, *upper_bands = plan.bands(x, plan.stft)
-        own = self.whole[0] if self.whole else self._own_stems(own_band)
-        reference = plan.mics.index(plan.ref_mic)
-        if plan.full_band is None or self.linear is None:
-            deviations = (deviation_above(band, own[reference]) for band in upper_bands)
-            return to_waveform(self.whole or [own, *self._upper_stems(upper_bands, deviations)])
+        reference, by_fixed_filters = plan.mics.index(plan.ref_mic), apply_matrices(self.linear, x)
+        result = to_waveform(self.whole or self._stems_by_band(x, by_fixed_filters[reference]))
+        if plan.full_band and plan.refines:
+            return plan.full_band.of_array(waveform[plan.pair], result, to_waveform([by_fixed_filters]), reference)
+        return result
 
-        by_fixed_filters = apply_matrices(self.linear, x)
-        linear = to_waveform([by_fixed_filters])
-        result = to_waveform(self.whole or [own, by_fixed_filters[..., plan.stft.n_bins :, :]])
-        if upper_bands and not self.whole:
-            guide = plan.full_band.as_guide(waveform[plan.pair], result[reference], linear[reference])
-            guides = plan.bands(magnitude(stft(guide) if is_all else stft(guide)[..., frames]), plan.stft)[1:]
-            result = to_waveform([own, *self._upper_stems(upper_bands, guides)])
-        return plan.full_band.of_array(waveform[plan.pair], result, linear, reference) if plan.refines else result
+    def _stems_by_band(self, x: Tensor, rough: Tensor) -> list[Tensor]:
+        """Algorithm 1 on a block, from the fitted spatial model and the `rough` stems of its nearest fixed filters."""
+        plan = self.plan
+        own, *upper = zip(plan.bands(x, plan.stft), plan.bands(rough, plan.stft), self.bands, strict=True)
+        stems = self._own_stems(*own)
+        below = stems[plan.mics.index(plan.ref_mic)]
+        return [stems, *(self._upper_stems(*band, below) for band in upper)]
 
-    def _own_stems(self, x: Tensor) -> Tensor:
-        """Algorithm 1 on a block in the networks' band, from the fitted spatial model."""
+    def _own_stems(self, x: Tensor, rough: Tensor, start: SpatialFit) -> Tensor:
         core = self.plan.core
-        last = core.replace(n_outer=min(core.settings.n_outer, RENDERING_UPDATES)).fit(x, start=self.bands[0])
-        stems = _stems(self.plan, last)
+        n_outer = min(core.settings.n_outer, RENDERING_UPDATES)
+        brief = core.replace(n_outer=n_outer, nmf_warmup=min(core.settings.nmf_warmup, n_outer - 1))
+        stems = _stems(self.plan, brief.fit(x, start=start, stems=rough))
         return core.post_filter(stems[self.plan.mics.index(self.plan.ref_mic)], stems, x)
 
-    def _upper_stems(self, bands: list[Tensor], deviations: Iterable[Tensor]) -> list[Tensor]:
-        plan, alpha = self.plan, guide_of(self.plan).alpha
-        parts = zip(bands, deviations, self.bands[1:], strict=True)
-        return [
-            _stems(plan, _fit_guided(plan, x, deviation, alpha, RENDERING_ITERATIONS, start))
-            for x, deviation, start in parts
-        ]
+    def _upper_stems(self, x: Tensor, rough: Tensor, start: SpatialFit, below: Tensor) -> Tensor:
+        """Fixed filters know where a source is, and its envelope `below` when it plays. The guide has both."""
+        envelope = deviation_above(x, below)
+        deviation = torch.lerp((envelope + TINY).log(), magnitude(rough).log(), ROUGH_WEIGHT).exp()
+        last = _fit_guided(self.plan, x, deviation, guide_of(self.plan).alpha, RENDERING_ITERATIONS, start)
+        return _stems(self.plan, last)
 
 
 def _fit_guided(
