@@ -76,11 +76,12 @@ class BandNetwork(JointNetwork):
         return list(self.adapters[index].parameters()) if index >= 0 else []
 
     def forward(self, given: Features, sources: Sequence[str]) -> Estimate:
+        given = _with_bins_adjacent(given)
         with reduced_precision(self, given.mixture, len(sources)):
             of_stem, of_beam, of_mixture, kept = self._masks(given, sources)
         mixture = (given.mixture + 1e-20).sqrt()
         stem = mixture if given.stem is None else given.stem.sqrt()
-        beam = stem if given.beam is None else (given.beam.mT.contiguous().mT + 1e-9).sqrt()
+        beam = stem if given.beam is None else (given.beam + 1e-9).sqrt()
         return Estimate((of_mixture * mixture).addcmul_(of_stem, stem, value=1.5).addcmul_(of_beam, beam), kept)
 
     def _masks(self, given: Features, sources: Sequence[str]) -> tuple[Tensor, ...]:
@@ -111,10 +112,11 @@ class BandNetwork(JointNetwork):
     def _read(self, features: list[Tensor]) -> Tensor:
         """Each (batch, sources, frames, bins) -> (batch, sources, frames, patches, width). Nyquist may be left out."""
         sizes = [size * count for size, count in self.bands]
-        spectra = torch.stack([each.to(working_dtype(self.position)) for each in features], -2)
-        if spectra.shape[-1] < sum(sizes):
-            spectra = pad(spectra, (0, sum(sizes) - spectra.shape[-1]))
-        bands = spectra[..., : sum(sizes)].split(sizes, -1)
+        spectra = (each.to(working_dtype(self.position)) for each in features)
+        filled = (
+            pad(each, (0, sum(sizes) - each.shape[-1])) if each.shape[-1] < sum(sizes) else each for each in spectra
+        )
+        bands = zip(*(each[..., : sum(sizes)].split(sizes, -1) for each in filled), strict=True)
         return torch.cat([reader(band) for reader, band in zip(self.read, bands, strict=True)], -2)
 
     def _write(self, hidden: Tensor, like: Tensor) -> tuple[Tensor, ...]:
@@ -129,6 +131,12 @@ class BandNetwork(JointNetwork):
         return joined.to(like.dtype).sigmoid().mT.unbind()
 
 
+def _with_bins_adjacent(given: Features) -> Features:
+    """In memory, as the network reads them. A spatial model's beams have their frames adjacent."""
+    beam, expected = (each if each is None else each.mT.contiguous().mT for each in (given.beam, given.expected))
+    return given._replace(beam=beam, expected=expected)
+
+
 def _features(given: Features) -> list[Tensor]:
     """The first of `N_FEATURES` spectra (batch, sources, frames, bins). Those that are left out count as zero."""
     mixture = given.mixture.mT + FLOOR
@@ -141,7 +149,7 @@ def _features(given: Features) -> list[Tensor]:
 
     stem, rest = given.stem.mT, given.rest.mT
     features += [(stem - rest) / (stem + rest), compared(stem, mixture), compared(rest, mixture)]
-    features += [torch.zeros_like(stem)] * 2 if given.directions is None else given.directions.mT.unbind()
+    features += [torch.zeros_like(stem)] * 2 if given.directions is None else given.directions.mT.contiguous().unbind()
     if given.beam is None or given.expected is None:
         return features
     beam = given.beam.mT + 1e-9
@@ -149,14 +157,14 @@ def _features(given: Features) -> list[Tensor]:
 
 
 class _Reader(nn.Linear):
-    """From the first few features of a band (..., features, bins) to (..., patches, width)."""
+    """From the first few features of a band, each (..., bins), to (..., patches, width)."""
 
     def __init__(self, patch_size: int, width: int) -> None:
         super().__init__(N_FEATURES * patch_size, width)
         self.weight.data[:, patch_size:] *= 0.1  # training may begin with the first feature alone
 
-    def forward(self, band: Tensor) -> Tensor:
-        patches = band.unflatten(-1, (-1, self.in_features // N_FEATURES)).transpose(-3, -2).flatten(-2)
+    def forward(self, band: Sequence[Tensor]) -> Tensor:
+        patches = torch.cat([each.unflatten(-1, (-1, self.in_features // N_FEATURES)) for each in band], -1)
         return linear(patches, self.weight[:, : patches.shape[-1]], self.bias)
 
 
@@ -219,10 +227,12 @@ class _Across(nn.Module):
             self.spread.weight *= 0.3
 
     def forward(self, features: Tensor, *_: Any) -> Tensor:
-        def along_patches(layer: nn.Linear, values: Tensor) -> Tensor:
-            weights = layer.weight.to(values.dtype).expand(values.shape[0] * values.shape[1], -1, -1)
-            return (weights @ values.flatten(0, 1)).unflatten(0, values.shape[:2])
-
-        gathered = along_patches(self.gather, silu(features))
-        value, gate = self.widen(gathered + self.gather.bias[:, None].to(gathered.dtype)).chunk(2, -1)
-        return along_patches(self.spread, self.narrow(silu(value) + value * gate.tanh())) + features
+        frames = features.flatten(0, 1)
+        gather, spread = (
+            layer.weight.to(frames.dtype).expand(len(frames), -1, -1) for layer in (self.gather, self.spread)
+        )
+        gathered = torch.baddbmm(self.gather.bias[:, None].to(frames.dtype), gather, silu(frames))
+        value, gate = (each.contiguous() for each in self.widen(gathered).chunk(2, -1))
+        return torch.baddbmm(frames, spread, self.narrow(torch.addcmul(silu(value), value, gate.tanh()))).view_as(
+            features
+        )
