@@ -3,24 +3,34 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, SourceModel, StudentsT
+from lightning_posm.bss.sources.known import Known
 from lightning_posm.bss.spatial import FullRank, IterativeProjection, JointDiagonal, PairwiseProjection, SpatialModel
 
 
 def source_model_of(settings: Settings) -> SourceModel:
     """The paper's product of the networks and an NMF, or one of the related models."""
-    nmf = NMF(
+    model = Laplace() if settings.iva else Product([networks_of(settings), _nmf_of(settings)])
+    return model if settings.nu is None else StudentsT(model, settings.nu)
+
+
+def guided_model_of(settings: Settings, deviation: Tensor) -> SourceModel:
+    """The same product, with a known `deviation` (sources, bins, frames) in the networks' place."""
+    networks = networks_of(settings)
+    return Product([Known(deviation, networks.weight, networks.epsilon, networks.floor), _nmf_of(settings)])
+
+
+def _nmf_of(settings: Settings) -> NMF:
+    return NMF(
         settings.n_bases,
         weight=settings.nmf_weight,
         seed=settings.seed,
         warmup=settings.nmf_warmup,
         start_from_networks=settings.spatial == "full_rank",
     )
-    model = Laplace() if settings.iva else Product([networks_of(settings), nmf])
-    return model if settings.nu is None else StudentsT(model, settings.nu)
 
 
 def networks_of(settings: Settings) -> Networks:

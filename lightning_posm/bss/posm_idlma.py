@@ -131,7 +131,7 @@ class PoSMIDLMA(nn.Module):
             after: An iteration on other frames of the same microphones, to go on from as if at the second outer
                 iteration. It needs demixing matrices.
             start: The `spatial_fit` of such an iteration, for any spatial model to start from.
-            stems: A rough separation (..., sources, bins, frames), which the networks hear first in the mixture's place.
+            stems: A rough separation (..., sources, bins, frames), for the networks to start from.
         """
         settings, source_model, spatial_model = self.settings, self.source_model, self.spatial_model
         if settings.alpha == AUTO and not self.given_source_model:

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
 from lightning_posm.bss.precision import matmul
 
-RECENT_FRAMES = 8  # over which bleed reverberates
+RECENT_FRAMES = 8  # over which bleed reverberates. A power of 2
 RUN_FRAMES, MOST_RUNS = 8, 80  # a source rests or plays for a whole run. The gains are fitted to so many
 FIRST_QUANTILE = 0.1  # of the runs, which are at first taken to be rests
 PLAYS_FROM = 2.0  # times the predicted power
@@ -34,8 +34,9 @@ def predict_leakage(stems: Tensor, references: Tensor, is_used: Tensor) -> Leaka
         references: The same of the signals that may leak.
         is_used: (stems, references), 1 where a reference may leak into a stem, and else 0.
     """
-    recent = avg_pool2d(pad(references, (0, 0, RECENT_FRAMES, -1)), (RECENT_FRAMES, 1), 1)
-    regressors = torch.cat([references, recent]).permute(2, 0, 1).contiguous()  # (bands, 2 references, frames)
+    regressors = (
+        torch.cat([references, _recent(references)]).permute(2, 0, 1).contiguous()
+    )  # (bands, 2 references, frames)
     fitted, observed = _some_runs(regressors), _some_runs(stems.permute(2, 0, 1))
     gains = is_used.repeat(1, 2) / (fitted[..., ::RUN_FRAMES] + TINY).log().mean(-1).exp()[:, None]
     by_run = _by_run((observed / (matmul(gains, fitted) + TINY)).log())
@@ -62,6 +63,14 @@ def lower_envelope(powers: Tensor) -> Tensor:
     opened = largest_nearby(-largest_nearby(-smooth))
     by_frame = interpolate(opened[None], (logs.shape[1], powers.shape[2]), mode="bilinear")[0]
     return ENVELOPE_BIAS * by_frame[:, :n_frames].exp()
+
+
+def _recent(powers: Tensor) -> Tensor:
+    """The mean of (signals, frames, bands) over the `RECENT_FRAMES` before each frame. Each step doubles the span."""
+    sums, span = pad(powers, (0, 0, RECENT_FRAMES, -1)), 1
+    while span < RECENT_FRAMES:
+        sums, span = sums[:, :-span] + sums[:, span:], 2 * span
+    return sums / RECENT_FRAMES
 
 
 def _some_runs(values: Tensor) -> Tensor:

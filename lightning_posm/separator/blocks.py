@@ -6,7 +6,7 @@ from lightning_posm.recording import Survey
 from lightning_posm.separator.plan import Plan
 
 BLOCK_BYTES = 24e6  # of a block's samples. Rendering it takes about twenty times as much
-BLOCK_FRAMES, MARGIN_FRAMES = 160, 12  # the longest block, and the most context on either side of it
+BLOCK_FRAMES, MARGIN_FRAMES = 160, 6  # the longest block, and the most context on either side of it
 LEAST_BLOCK_FRAMES, LEAST_MARGIN_FRAMES = 16, 5
 
 

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss import STFT, PoSMIDLMA
+from lightning_posm.bss import STFT, PoSMIDLMA, Settings, factory
 from lightning_posm.bss.levels import power
 from lightning_posm.separator.full_band import in_parts
 from lightning_posm.separator.plan import FirstPass, Plan
@@ -72,9 +72,10 @@ def guided(core: PoSMIDLMA, deviation: Tensor, **settings: Any) -> PoSMIDLMA:
 
     It has the spatial model that `core` was given, if any, and none of its settings.
     """
-    networks = [_Known(sigma) for sigma in deviation]
     settings = {"n_bases": 10, "epsilon": 1e-2} | settings
-    return PoSMIDLMA(networks, spatial_model=core.given_spatial_model, **settings)
+    model = factory.guided_model_of(Settings(**settings), deviation)
+    stand_ins = [nn.Identity()] * len(deviation)  # with no network, a source would be left to the NMF
+    return PoSMIDLMA(stand_ins, source_model=model, spatial_model=core.given_spatial_model, **settings)
 
 
 def deviation_above(band: Tensor, stems: Tensor) -> Tensor:
@@ -103,12 +104,3 @@ def thinned(plan: Plan, *waveforms: Tensor) -> list[Tensor]:
     """The same share of each waveform, in runs of a few seconds."""
     every = thinning(waveforms[0].shape[-1] // plan.hop)
     return [torch.cat(each.split(RUN_FRAMES * plan.hop, -1)[::every], -1) if every > 1 else each for each in waveforms]
-
-
-class _Known(nn.Module):
-    def __init__(self, deviation: Tensor) -> None:
-        super().__init__()
-        self.deviation = deviation
-
-    def forward(self, magnitude: Tensor) -> Tensor:
-        return self.deviation.expand_as(magnitude)

@@ -13,7 +13,7 @@ from lightning_posm.separator.sections import Section
 
 F = TypeVar("F")
 
-SEAMS_IN_A_MARGIN = 12  # so a crossfade between blocks lasts a network's frame at most
+SEAMS_IN_A_MARGIN = 6  # so a crossfade between blocks lasts a network's frame at most
 
 
 def by_sections(

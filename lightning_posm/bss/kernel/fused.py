@@ -16,8 +16,9 @@ from lightning_posm.bss.gradients import map_tensors
 from lightning_posm.bss.kernel import loading
 from lightning_posm.bss.kernel.layouts import LAYOUTS
 from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, nmf
+from lightning_posm.bss.sources.known import Known
 
-FIXED_SOURCE_MODELS = (Networks, Laplace)  # which the inner iterations leave as they are. The kernel also knows `NMF`
+FIXED_SOURCE_MODELS = (Networks, Known, Laplace)  # which the inner iterations leave as they are. It also knows `NMF`
 MOST_SOURCES, MOST_BASES = 16, 200  # which bound its stack
 TILE = 20  # as in job.h
 
