@@ -18,8 +18,8 @@ ENVELOPE_FLOOR = 0.03  # of the mixture's power: a source that has faded out cou
 TINY = 1e-20
 
 
-# From a band (mics, bins, frames), its sources' deviations and the NMF's weight to the reference microphone's stems.
-SeparateBand = Callable[[Tensor, Tensor, float], Tensor]
+# From a band (mics, bins, frames) and its sources' deviations to rough stems at the reference microphone.
+SeparateBand = Callable[[Tensor, Tensor], Tensor]
 
 
 class Guide(Protocol):
@@ -54,7 +54,7 @@ class NetworkGuide:
             return []
         excerpt, below = thinned(plan, first.excerpt, plan.to_waveform(first.stems, first.excerpt.shape[-1]))
         bands, stems = plan.analyse(excerpt, stft, first_band=1), plan.own_band(below)
-        above = [separate(band, deviation_above(band, stems), EnvelopeGuide.alpha) for band in bands]
+        above = [separate(band, deviation_above(band, stems)) for band in bands]
         above = [stems.new_zeros(len(stems), stft.n_bins, stems.shape[-1]), *above]
         whole = below + plan.at_rate(stft).inverse(torch.cat(above, 1), excerpt.shape[-1])
         whole = whole + (excerpt[plan.ref_mic] - whole.sum(0)) / len(whole)

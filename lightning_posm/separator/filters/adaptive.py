@@ -54,8 +54,8 @@ class AdaptiveFilters(ArrayFilters):
             if first.is_whole:
                 whole.append(stems)
 
-        def separate(band: Tensor, deviation: Tensor, alpha: float) -> Tensor:
-            return _fit_guided(plan, band[plan.main], deviation, alpha, FITTING_ITERATIONS).stems()
+        def separate(band: Tensor, deviation: Tensor) -> Tensor:
+            return _fit_guided(plan, band[plan.main], deviation, MOST_ALPHA, FITTING_ITERATIONS).stems()
 
         keep(first.x, first.spatial.fit, plan.core.post_filter(first.stems, first.spatial.stems, first.x))
         for band, deviation in guide.upper_bands(first, plan.stft, separate):

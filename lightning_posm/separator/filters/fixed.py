@@ -7,13 +7,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from lightning_posm.bss import Iteration, PoSMIDLMA
+from lightning_posm.bss import Iteration
 from lightning_posm.separator.filters.array import ArrayFilters, sounding_frames
 from lightning_posm.separator.guides import UPPER_ALPHA, guide_of, guided
 from lightning_posm.separator.plan import FirstPass, Plan, best_stems
 
 EARLY_FRAMES = 110  # at least, of an excerpt that has more, which the networks hear before their last updates
 LATE_UPDATES = 2
+GUIDED_ITERATIONS = 8  # with a guide alone, and then as many with the NMF beside it
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class FixedFilters(ArrayFilters):
         plan, guide = first.plan, guide_of(first.plan)
         is_final = not plan.long_window and len(plan.main) == len(first.excerpt)
         bands = [first.spatial[plan.mics] if is_final else _refitted(first)]
-        upper_bands = guide.upper_bands(first, plan.filter_stft, partial(_reference_stems, plan))
+        upper_bands = guide.upper_bands(first, plan.filter_stft, partial(_rough_stems, plan))
         bands += [_demixing(plan, band, deviation, guide.alpha) for band, deviation in upper_bands]
         return cls(plan, torch.cat(bands, 1).movedim(1, -1).to(first.x.dtype).contiguous())
 
@@ -71,12 +72,10 @@ def _refitted(first: FirstPass) -> Tensor:
     return _demixing(plan, plan.own_band(first.excerpt, plan.filter_stft), deviation, alpha)
 
 
-def _separator(plan: Plan, deviation: Tensor, alpha: float) -> PoSMIDLMA:
-    return guided(plan.core, deviation, alpha=alpha, n_outer=2, n_inner=8, nmf_warmup=1, unscaled_nmf=True)
-
-
-def _reference_stems(plan: Plan, band: Tensor, deviation: Tensor, alpha: float) -> Tensor:
-    return _separator(plan, deviation, alpha).fit(band[plan.main]).stems(plan.main.index(plan.ref_mic))
+def _rough_stems(plan: Plan, band: Tensor, deviation: Tensor) -> Tensor:
+    """An NMF would add nothing to these, which the full-band network corrects."""
+    separator = guided(plan.core, deviation, alpha=0.0, n_outer=1, n_inner=GUIDED_ITERATIONS)
+    return separator.fit(band[plan.main]).stems(plan.main.index(plan.ref_mic))
 
 
 def _demixing(plan: Plan, band: Tensor, deviation: Tensor, alpha: float) -> Tensor:
@@ -85,7 +84,9 @@ def _demixing(plan: Plan, band: Tensor, deviation: Tensor, alpha: float) -> Tens
     With spare microphones they are the mean of two fits: one on all, which cancels more, and one on the main ones,
     which overfits less.
     """
-    separator = _separator(plan, deviation, alpha)
+    separator = guided(
+        plan.core, deviation, alpha=alpha, n_outer=2, n_inner=GUIDED_ITERATIONS, nmf_warmup=1, unscaled_nmf=True
+    )
     on_all = separator.fit(band)
     matrices = torch.stack([on_all.demixing(mic) for mic in plan.mics])
     if len(plan.main) < len(band):
