@@ -16,12 +16,13 @@ def reblock(blocks: Iterable[Tensor], size: int) -> Iterator[Tensor]:
     waiting: list[Tensor] = []
     count = 0
     for block in blocks:
-        waiting.append(block)
-        count += block.shape[-1]
-        if count >= size:
-            *whole, rest = torch.cat(waiting, -1).tensor_split(list(range(size, count + 1, size)), -1)
-            yield from whole
-            waiting, count = [rest], rest.shape[-1]
+        first, *others = block.tensor_split(list(range(size - count, block.shape[-1] + 1, size)), -1)
+        waiting.append(first)
+        count += first.shape[-1]
+        if others:
+            yield torch.cat(waiting, -1)
+            yield from others[:-1]
+            waiting, count = others[-1:], others[-1].shape[-1]
     if count:
         yield torch.cat(waiting, -1)
 

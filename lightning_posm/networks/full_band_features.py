@@ -42,8 +42,14 @@ def of_array(pair: Tensor, stems: Tensor, linear: Tensor, blocked: Tensor, sourc
     def pooled(powers: Tensor) -> Tensor:
         return bank.pool(powers) / unit + FLOOR
 
-    both, stem, others, without = (pooled(each) for each in (by_mic, *map(power, (stems, mixture - stems, blocked))))
-    fixed, fixed_others = (stem, others) if linear is stems else (pooled(power(x)) for x in (linear, mixture - linear))
+    def with_the_others(spectra: Tensor) -> tuple[Tensor, Tensor]:
+        """Of two stems, each is what the other leaves of the mixture."""
+        own = pooled(power(spectra))
+        return own, own.flip(0) if len(spectra) == 2 else pooled(power(mixture - spectra))
+
+    both, without = pooled(by_mic), pooled(power(blocked))
+    stem, others = with_the_others(stems)
+    fixed, fixed_others = (stem, others) if linear is stems else with_the_others(linear)
     heard, share = both[:1], stem / (stem + others)
     is_own = torch.eye(len(stems), dtype=stem.dtype, device=stem.device)
     leakage = predict_leakage(stem.detach(), torch.cat([stem, without]).detach(), torch.cat([1 - is_own, is_own], 1))
@@ -123,4 +129,5 @@ def _compared(power: Tensor, to: Tensor) -> Tensor:
 
 
 def _stacked(features: list[Tensor]) -> Tensor:
-    return torch.stack(torch.broadcast_tensors(*features), -1).clamp(-4, 4)
+    """On a last axis. Transposing them takes half as long as writing each one there."""
+    return torch.stack(torch.broadcast_tensors(*features), -2).clamp(-4, 4).mT.contiguous()
