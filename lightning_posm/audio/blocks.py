@@ -72,7 +72,7 @@ class Retimer:
         ).T
 
     def finish(self) -> Tensor:
-        return self.push(torch.zeros(self.n_channels, 0), is_last=True)
+        return self.push(torch.zeros(self.n_channels, 0, device="cpu"), is_last=True)
 
 
 class Queue:

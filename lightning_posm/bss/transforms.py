@@ -66,13 +66,17 @@ class Transforms:
 
     def analyse(self, waveform: Tensor, stft: STFT, every: int = 1, first_band: int = 0) -> list[Tensor]:
         """The `bands` of (channels, samples) from `first_band` on. The upper ones have only `every` so many frames."""
-        runs, done = [], 0
-        for run in self.at_rate(stft).in_runs(waveform) if self.ratio > 1 or not first_band else ():
-            own, *upper = self.bands(run, stft)
-            bands = [own, *(band[..., -done % every :: every] for band in upper)]
-            runs.append([band.contiguous() for band in bands[first_band:]])
+        at_rate, joined, done = self.at_rate(stft), list[Tensor](), 0
+        n_frames = at_rate.n_frames(waveform.shape[-1])
+        for run in at_rate.in_runs(waveform) if self.ratio > 1 or not first_band else ():
+            for index, band in enumerate(self.bands(run, stft)[first_band:]):
+                step = every if index + first_band else 1
+                if not done:
+                    joined.append(band.new_empty(*band.shape[:-1], -(-n_frames // step)))
+                part, first = band[..., -done % step :: step], -(-done // step)
+                joined[index][..., first : first + part.shape[-1]] = part
             done += run.shape[-1]
-        return [torch.cat(band, -1) for band in zip(*runs, strict=True)]
+        return joined
 
     def own_band(self, waveform: Tensor, stft: STFT | None = None) -> Tensor:
         """The networks' band of (channels, samples), by default in their own STFT."""

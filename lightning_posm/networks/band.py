@@ -112,12 +112,13 @@ class BandNetwork(JointNetwork):
     def _read(self, features: list[Tensor]) -> Tensor:
         """Each (batch, sources, frames, bins) -> (batch, sources, frames, patches, width). Nyquist may be left out."""
         sizes = [size * count for size, count in self.bands]
-        spectra = (each.to(working_dtype(self.position)) for each in features)
-        filled = (
-            pad(each, (0, sum(sizes) - each.shape[-1])) if each.shape[-1] < sum(sizes) else each for each in spectra
-        )
-        bands = zip(*(each[..., : sum(sizes)].split(sizes, -1) for each in filled), strict=True)
-        return torch.cat([reader(band) for reader, band in zip(self.read, bands, strict=True)], -2)
+        spectra = [
+            _with_length(each.to(working_dtype(self.position)), sum(sizes)).split(sizes, -1) for each in features
+        ]
+        by_band = []
+        for reader, (size, count), parts in zip(self.read, self.bands, zip(*spectra, strict=True), strict=True):
+            by_band.append(reader(torch.cat([part.unflatten(-1, (count, size)) for part in parts], -1)))
+        return torch.cat(by_band, -2)
 
     def _write(self, hidden: Tensor, like: Tensor) -> tuple[Tensor, ...]:
         """The masks, each shaped `like` (batch, sources, bins, frames)."""
@@ -129,6 +130,11 @@ class BandNetwork(JointNetwork):
         joined = torch.cat([*logits, logits[-1][..., -1:]], -1)
         joined = joined if joined.shape[-1] == like.shape[-2] else joined[..., : like.shape[-2]]
         return joined.to(like.dtype).sigmoid().mT.unbind()
+
+
+def _with_length(spectrum: Tensor, n_bins: int) -> Tensor:
+    """Cut, or filled up with zeros."""
+    return spectrum[..., :n_bins] if spectrum.shape[-1] >= n_bins else pad(spectrum, (0, n_bins - spectrum.shape[-1]))
 
 
 def _with_bins_adjacent(given: Features) -> Features:
@@ -157,14 +163,13 @@ def _features(given: Features) -> list[Tensor]:
 
 
 class _Reader(nn.Linear):
-    """From the first few features of a band, each (..., bins), to (..., patches, width)."""
+    """From the bins of a patch in each of the first few features, one feature after the other, to its channels."""
 
     def __init__(self, patch_size: int, width: int) -> None:
         super().__init__(N_FEATURES * patch_size, width)
         self.weight.data[:, patch_size:] *= 0.1  # training may begin with the first feature alone
 
-    def forward(self, band: Sequence[Tensor]) -> Tensor:
-        patches = torch.cat([each.unflatten(-1, (-1, self.in_features // N_FEATURES)) for each in band], -1)
+    def forward(self, patches: Tensor) -> Tensor:
         return linear(patches, self.weight[:, : patches.shape[-1]], self.bias)
 
 

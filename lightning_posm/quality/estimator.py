@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_posm import names
+from lightning_posm.audio.blocks import Retimer
 from lightning_posm.networks.naming import naming_input
 from lightning_posm.networks.quality import QualityNetwork, quality_input, short_spectra
+from lightning_posm.recording import decimation
 from lightning_posm.weights import storage
 
 STRETCH_SECONDS = 8  # that the network hears at once
@@ -89,10 +91,12 @@ class QualityEstimator:
         self.network = network or bundled_network()
         known = self.network.instruments
         self.named = [name and (names.instrument(name, known) or name) for name in sources]
-        self.sample_rate = sample_rate
+        factor = decimation.factor_for(len(sources), sample_rate)  # the network hears no ultrasound
+        self.retimer = Retimer(len(sources), factor, 1)
+        self.sample_rate = sample_rate // factor
         self.close = close
-        self.size = STRETCH_SECONDS * sample_rate
-        self.every = 1 + n_samples // (MOST_STRETCHES * self.size)
+        self.size = STRETCH_SECONDS * self.sample_rate
+        self.every = 1 + n_samples // (MOST_STRETCHES * self.size * factor)
         self.n_stretches = 0
         self.waiting = torch.empty(len(sources), 0, device="cpu")
         self.energy, self.heard, self.signal, self.error = torch.zeros(
@@ -101,7 +105,7 @@ class QualityEstimator:
         self.logits = torch.zeros(len(sources), len(known), dtype=torch.float64, device="cpu")
 
     def add(self, block: Tensor) -> None:
-        block = torch.cat([self.waiting, block.detach().cpu()], -1)
+        block = torch.cat([self.waiting, self.retimer.push(block.detach().cpu())], -1)
         edges = list(range(self.size, block.shape[-1] - self.size // 2, self.size))
         *whole, self.waiting = block.tensor_split(edges, -1)
         for stretch in whole:
@@ -109,7 +113,7 @@ class QualityEstimator:
 
     def result(self) -> QualityEstimate:
         """After the last block."""
-        self._take(self.waiting)
+        self._take(torch.cat([self.waiting, self.retimer.finish()], -1))
         chances = (self.logits / (self.heard[:, None] + TINY)).softmax(1)
         purity = decibels(self.signal, self.error)
         return QualityEstimate(self.named, self.network.instruments, self.energy, purity, chances)

@@ -15,6 +15,7 @@ from lightning_posm.errors import require
 from lightning_posm.recording.limits import TICKS_PER_SECOND, check_duration
 from lightning_posm.recording.protocol import Recording
 
+MOST_TICKS, MOST_SAMPLES = 16, 8_000_000  # that are read at once, the second over all channels
 MOST_SAMPLED = 256  # ticks, spread evenly, of which a spectrum and some samples are kept
 SAMPLED_BINS, SAMPLED_SAMPLES = 1000, 1024  # the bins end at 4 kHz
 AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # shares of it
@@ -73,7 +74,8 @@ class _GrowingTensors:
 def measure(recording: Recording, channels: list[int]) -> Statistics:
     tick, n_samples, stride = recording.sample_rate // TICKS_PER_SECOND, 0, 1
     all_ticks, sampled_ticks = _GrowingTensors(), _GrowingTensors()
-    for block in reblock(recording.blocks(), 16 * tick):
+    n_ticks = max(1, min(MOST_TICKS, MOST_SAMPLES // (recording.n_channels * tick)))
+    for block in reblock(recording.blocks(), n_ticks * tick):
         samples = block.detach()[channels].cpu()
         whole = samples.shape[-1] // tick * tick
         for ticks in (samples[:, :whole].reshape(len(channels), -1, tick), samples[:, None, whole:]):

@@ -12,8 +12,7 @@ LEAST_BLOCK_FRAMES, LEAST_MARGIN_FRAMES = 16, 5
 
 def block_sizes(survey: Survey, plan: Plan) -> tuple[int, int]:
     """In samples: of blocks that are about equally long, and of their margins."""
-    n_signals = len(plan.mics) * len(plan.kinds) + len(plan.main) / 2
-    affordable = int(BLOCK_BYTES / (4 * plan.hop * n_signals))
+    affordable = int(BLOCK_BYTES / (4 * plan.hop * plan.n_signals))
     longest = max(LEAST_BLOCK_FRAMES, min(BLOCK_FRAMES, affordable))
     margin = max(LEAST_MARGIN_FRAMES, min(MARGIN_FRAMES, affordable // 13))
     n_frames = math.ceil(survey.n_samples / plan.hop)

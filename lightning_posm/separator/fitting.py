@@ -16,7 +16,7 @@ from lightning_posm.separator.plan import Filters, FirstPass, Plan
 from lightning_posm.separator.sections import Search, Section
 
 FIT_SECONDS = 120  # a section's filters don't change over time, so this much of it decides them
-FIT_SAMPLES = 48_000_000  # over all channels, which shortens that at the highest rates
+FIT_SAMPLES = 36_000_000  # over all channels or sources, which shortens that at the highest rates
 FIT_FRAMES = 8000  # and with the shortest windows
 BATCH_FRAMES = 1000  # over a batch's items
 
@@ -73,7 +73,8 @@ def first_passes(surveys: Sequence[Survey], plans: Sequence[Plan], device: torch
 def excerpt_seconds(survey: Survey, plan: Plan) -> float:
     rate = survey.recording.sample_rate
     by_model = plan.filters.excerpt_share(plan) * FIT_SECONDS
-    return min(by_model, FIT_SAMPLES / (len(survey.channels) * rate), FIT_FRAMES * plan.hop / rate)
+    n_signals = max(len(survey.channels), len(plan.kinds))
+    return min(by_model, FIT_SAMPLES / (n_signals * rate), FIT_FRAMES * plan.hop / rate)
 
 
 def _together(plan: Plan, excerpts: Sequence[Tensor]) -> list[FirstPass]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lightning_posm.errors import require
 from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.recording import MAX_CHANNELS, Recording, Survey, Waveform, limits
+from lightning_posm.recording import MAX_CHANNELS, Recording, Survey, Waveform, decimation, limits
 from lightning_posm.separator.fitting import first_passes, fit
 from lightning_posm.separator.plan import FirstPass, Plan
 from lightning_posm.separator.rendering import render
@@ -74,7 +74,8 @@ class Pipeline(nn.Module):
         _tell(survey.notices)
         progress(0.1)
         device = device or self._device(survey.recording)
-        sections = fit(survey, plan, device, first, self.follows_moves)
+        plan = _within_memory(survey, plan)
+        sections = fit(decimation.decimated(survey, plan.decimation), plan, device, first, self.follows_moves)
         progress(0.3)
         return self._checked(render(survey, sections, device), survey, plan, progress)
 
@@ -114,6 +115,18 @@ class Pipeline(nn.Module):
         given = [recording.samples] if isinstance(recording, Waveform) and not recording.samples.is_cpu else []
         buffers = (buffer for buffer in self.buffers() if buffer is not self._place)
         return next(chain(self.parameters(), buffers, given, [self._place])).device
+
+
+def _within_memory(survey: Survey, plan: Plan) -> Plan:
+    """At a lower rate, if it needs that. A tensor is in memory already, and keeps its rate and its gradient."""
+    rate = survey.recording.sample_rate
+    n_signals = max(each.n_signals for each in (plan, plan.fallback) if each)
+    factor = decimation.factor_for(max(n_signals, len(survey.channels)), rate)
+    if factor == 1 or isinstance(survey.recording, Waveform):
+        return plan
+    highest = rate / factor / 2
+    _tell([f"To bound the memory of so many signals, sound above {highest / 1000:g} kHz is left unseparated."])
+    return plan.decimated(factor)
 
 
 def _tell(notices: Iterable[str]) -> None:

@@ -1,7 +1,7 @@
 """How one recording is to be separated, and its first pass."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from torch import Tensor
@@ -27,6 +27,18 @@ class Plan(Transforms):
     owners: Sequence[int] = ()  # each source's stem, where there are more sources than stems
     fallback: "Plan | None" = None  # takes over if the first pass leaves more than `tolerance` in the wrong stems
     tolerance: float = 0.0
+    decimation: int = 1  # the fit and the filters work at the recording's rate over this
+
+    @property
+    def n_signals(self) -> float:
+        """How many waveforms a block's memory is in proportion to."""
+        return len(self.mics) * len(self.kinds) + len(self.main) / 2
+
+    def decimated(self, factor: int) -> Self:
+        """The same plan at a lower rate."""
+        stage = self.full_band and replace(self.full_band, sample_rate=self.full_band.sample_rate // factor)
+        fallback = self.fallback and self.fallback.decimated(factor)
+        return replace(self, ratio=self.ratio / factor, full_band=stage, fallback=fallback, decimation=factor)
 
     @property
     def pair(self) -> list[int]:

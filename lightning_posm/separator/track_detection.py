@@ -11,7 +11,7 @@ from lightning_posm import audio, names
 from lightning_posm.errors import InputError
 from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
 from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.recording import Recording, Waveform
+from lightning_posm.recording import Recording, Waveform, decimation
 from lightning_posm.separator.remover import BleedRemover
 
 LISTENING_SECONDS = 24
@@ -41,8 +41,10 @@ def instruments_of(
 def _cleaned_excerpt(recording: Recording, channels: Sequence[int], tracks: Sequence[str | None]) -> Iterable[Tensor]:
     remover = BleedRemover.pretrained(tracks)
     remover.checks_quality = remover.follows_moves = False
-    excerpt = remover.survey(recording, channels).excerpt(LISTENING_SECONDS).nan_to_num(0, 0, 0)
-    surveyed = remover.survey(Waveform(audio.resample(excerpt, recording.sample_rate, NAMING_RATE), NAMING_RATE))
+    whole = remover.survey(recording, channels)
+    whole = decimation.decimated(whole, decimation.factor_for(len(channels), recording.sample_rate))
+    excerpt = whole.excerpt(LISTENING_SECONDS).nan_to_num(0, 0, 0)
+    surveyed = remover.survey(Waveform(audio.resample(excerpt, whole.recording.sample_rate, NAMING_RATE), NAMING_RATE))
     return remover.stream(replace(surveyed, notices=()))
 
 

@@ -15,8 +15,8 @@ class ArrayFilters(Filters):
 
     @staticmethod
     def restore(survey: Survey, plan: Plan, block: Tensor, result: Tensor, start: int) -> Tensor:
-        """Spikes, and stretches in which a microphone is missing, are shared equally among the stems."""
-        if survey.gaps or survey.ceilings is not None:
+        """The stems share equally what isn't separated: spikes, ultrasound, and where a microphone is missing."""
+        if survey.gaps or survey.ceilings is not None or plan.decimation > 1:
             result = result * _outside(survey.gaps, start, result, GAP_FADE * survey.recording.sample_rate)
             result = result + (block[plan.mics, None] - result.sum(1, keepdim=True)) / result.shape[1]
         return result * survey.level

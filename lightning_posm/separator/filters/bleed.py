@@ -1,9 +1,8 @@
 """The filters of close microphones. Only the bleed is computed, so a track without any stays as it is."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
 from typing import Self
 
 import torch
@@ -65,9 +64,11 @@ class BleedFilters(Filters):
         """The filters have a longer window than the networks, which holds more of the room."""
         plan = first.plan
         assert isinstance(plan, BleedPlan)
-        demixing = torch.cat(_by_network(plan, first) if plan.full_band else _by_levels(plan, first))
-        foreign = _foreign_bleed(demixing, plan.retained) if any(plan.retained) else None
-        return cls(plan, _bleed_of(demixing).to(first.x.dtype), None if foreign is None else foreign.to(first.x.dtype))
+        matrices = _by_network(plan, first) if plan.full_band else _by_levels(plan, first)
+        bleed = _joined(map(_bleed_of, matrices), first.x.dtype)
+        if not any(plan.retained):
+            return cls(plan, bleed, None)
+        return cls(plan, bleed, _joined((_foreign_bleed(each, plan.retained) for each in matrices), first.x.dtype))
 
     def apply(self, waveform: Tensor) -> Tensor:
         """The bleed in each main track, as (1, tracks, samples)."""
@@ -97,21 +98,26 @@ class BleedFilters(Filters):
 def _by_network(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
     """Each band's W, guided by the full-band network."""
     assert plan.full_band
-    tracks = first.excerpt[plan.main]
-    bleed = plan.to_waveform(first.x - close.apply(first.spatial, first.x), tracks.shape[-1])
-    tracks, cleaned = thinned(plan, tracks, tracks - bleed)
-    bands, edge = plan.analyse(tracks, plan.filter_stft), plan.band_edge(plan.full_band.sample_rate)
+    tracks, cleaned = thinned(plan, *_with_first_cleaning(plan, first))
+    bands = plan.analyse(tracks, plan.filter_stft)
     matrices: list[Tensor] = []
     for _ in range(ROUNDS):
         if matrices:
-            cleaned = tracks - plan.filtered(tracks, _bleed_of(torch.cat(matrices)).to(first.x.dtype))[0]
-        correct = partial(
-            plan.full_band.of_close_tracks, players=plan.players, separated_below=None if matrices else edge
-        )
-        guide = in_parts(correct, tracks, cleaned)
-        parts = zip_longest(bands, plan.analyse(guide, plan.filter_stft), matrices)
-        matrices = [_refit(plan, band, _tempered(own), [0.0] * len(band), start) for band, own, start in parts]
+            cleaned = tracks - plan.filtered(tracks, _joined(map(_bleed_of, matrices), first.x.dtype))[0]
+        edge = None if matrices else plan.band_edge(plan.full_band.sample_rate)
+        correct = partial(plan.full_band.of_close_tracks, players=plan.players, separated_below=edge)
+        guides = plan.analyse(in_parts(correct, tracks, cleaned), plan.filter_stft)
+        starts, matrices = matrices, []
+        for band in bands:  # each guide and start is let go once it is used
+            deviation, start = _tempered(guides.pop(0)), starts.pop(0) if starts else None
+            matrices.append(_refit(plan, band, deviation, [0.0] * len(band), start))
     return matrices
+
+
+def _with_first_cleaning(plan: BleedPlan, first: FirstPass) -> tuple[Tensor, Tensor]:
+    """The main tracks, and the same without the bleed that the first pass found in the networks' band."""
+    tracks = first.excerpt[plan.main]
+    return tracks, tracks - plan.to_waveform(first.x - close.apply(first.spatial, first.x), tracks.shape[-1])
 
 
 def _tempered(guide: Tensor) -> Tensor:
@@ -155,16 +161,21 @@ def _refit(
     return model.update(mixture, None if start is None else start[None], precision)[0]
 
 
+def _joined(bands: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
+    """Each band's matrices (bins, tracks, tracks) -> (tracks, tracks, all bins)."""
+    return torch.cat([band.to(dtype).movedim(0, -1) for band in bands], -1).contiguous()
+
+
 def _bleed_of(demixing: Tensor) -> Tensor:
-    """I - W, with the bins last."""
-    return (torch.eye(demixing.shape[-1], device=demixing.device) - demixing).movedim(0, -1).contiguous()
+    """I - W."""
+    return torch.eye(demixing.shape[-1], device=demixing.device) - demixing
 
 
 def _foreign_bleed(demixing: Tensor, retained: list[list[int]]) -> Tensor:
     """As `_bleed_of`, for the bleed of some players only. Track m holds A_mk y_k of track k's player, with A = W^-1."""
     is_foreign = [[k not in kept for k in range(len(retained))] for kept in retained]
     mixing = torch.linalg.inv_ex(demixing).inverse.nan_to_num(0, 0, 0)
-    return ((mixing * torch.tensor(is_foreign, device=demixing.device)) @ demixing).movedim(0, -1).contiguous()
+    return (mixing * torch.tensor(is_foreign, device=demixing.device)) @ demixing
 
 
 def _limiter(tracks: Tensor, bleed: Tensor, step: int) -> Tensor:

@@ -12,6 +12,7 @@ from lightning_posm.separator.filters.array import ArrayFilters, sounding_frames
 from lightning_posm.separator.guides import UPPER_ALPHA, guide_of, guided
 from lightning_posm.separator.plan import FirstPass, Plan, best_stems
 
+FULL_EXCERPT_MICS = 4  # more main microphones get a shorter excerpt
 EARLY_FRAMES = 110  # at least, of an excerpt that has more, which the networks hear before their last updates
 LATE_UPDATES = 2
 GUIDED_ITERATIONS = 8  # with a guide alone, and then as many with the NMF beside it
@@ -21,6 +22,10 @@ GUIDED_ITERATIONS = 8  # with a guide alone, and then as many with the NMF besid
 class FixedFilters(ArrayFilters):
     plan: Plan
     demixing: Tensor  # (mics wanted, sources, mics, bins)
+
+    @staticmethod
+    def excerpt_share(plan: Plan) -> float:
+        return min(1, FULL_EXCERPT_MICS / len(plan.main))
 
     @staticmethod
     def separate_band(plan: Plan, x: Tensor) -> tuple[Iteration, Tensor]:
