@@ -11,7 +11,7 @@ import torch
 from jinja2 import Environment, PackageLoader
 from torch import Tensor
 
-from lightning_posm import audio
+from lightning_posm.audio.blocks import BLOCK, Retimer
 from lightning_posm.audition.spectrograms import Spectrograms
 
 FILE = "report.html"
@@ -35,26 +35,32 @@ class Audition:
         self.title, self.names, self.are_stems = title, list(names), are_stems
         self.n_samples, self.sample_rate, self.offset = n_samples, sample_rate, offset
         self.spectrograms = Spectrograms(3 * len(names), n_samples, sample_rate)
-        self.excerpts = _excerpts(n_samples, sample_rate, len(names) * (1 if are_stems else 2))
-        self.kept: list[list[Tensor]] = [[] for _ in self.excerpts]
+        n_signals = len(names) * (1 if are_stems else 2)
+        self.excerpts = _excerpts(n_samples, sample_rate, n_signals)
+        self.mp3_rate = sample_rate if sample_rate in MP3_RATES else MP3_RATES[-1]
+        self.retimers = [Retimer(n_signals, sample_rate, self.mp3_rate) for _ in self.excerpts]
+        self.kept: list[list[Tensor]] = [[] for _ in self.excerpts]  # at that rate
         self.done = 0
 
     def add(self, before: Tensor, after: Tensor) -> None:
         """The next (names, samples) of the result, and of what each was made from."""
         before, after = before.cpu().expand_as(after), after.cpu()
+        for pieces in zip(before.split(BLOCK, -1), after.split(BLOCK, -1), strict=True):
+            self._add_piece(*pieces)
+
+    def _add_piece(self, before: Tensor, after: Tensor) -> None:
         self.spectrograms.add(torch.cat([before, after, before - after]))
-        for excerpt, kept in zip(self.excerpts, self.kept, strict=True):
+        for excerpt, retimer, kept in zip(self.excerpts, self.retimers, self.kept, strict=True):
             part = slice(max(0, excerpt.start - self.done), max(0, excerpt.stop - self.done))
             if after[:, part].numel():
-                kept.append(
-                    after[:, part].clone() if self.are_stems else torch.cat([after[:, part], (before - after)[:, part]])
-                )
+                heard = [after[:, part]] if self.are_stems else [after[:, part], (before - after)[:, part]]
+                kept.append(retimer.push(torch.cat(heard)))
         self.done += after.shape[-1]
 
     def write(self, folder: Path, notices: Sequence[str], details: Sequence[str] | None = None) -> None:
         """`details` has a few words for each name."""
         count, seconds = len(self.names), self.n_samples / self.sample_rate
-        signals = [torch.cat(kept, -1) for kept in self.kept]
+        signals = [torch.cat([*kept, each.finish()], -1) for kept, each in zip(self.kept, self.retimers, strict=True)]
         loudest = max(float(each.sum(0).abs().max().maximum(each.abs().max())) for each in signals)
         rows = [
             {
@@ -82,9 +88,8 @@ class Audition:
 
     def _mp3(self, signal: Tensor) -> str:
         """Every browser decodes MP3, and all signals get the same delay from it."""
-        rate, file = self.sample_rate if self.sample_rate in MP3_RATES else MP3_RATES[-1], io.BytesIO()
-        samples = torch.cat(list(audio.blocks.retimed([signal[None]], 1, self.sample_rate, rate)), -1)[0]
-        soundfile.write(file, samples.numpy(), rate, format="MP3", compression_level=0.4)
+        file = io.BytesIO()
+        soundfile.write(file, signal.numpy(), self.mp3_rate, format="MP3", compression_level=0.4)
         return _base64(file.getvalue())
 
 

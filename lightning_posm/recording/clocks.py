@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_posm.audio.blocks import BLOCK, reblock, retimed, shifted, side_by_side
+from lightning_posm.audio.blocks import reblock, retimed, shifted, side_by_side
 from lightning_posm.errors import InputError, require
 from lightning_posm.recording import timing
 from lightning_posm.recording.protocol import Recording, Trimmed
@@ -17,6 +17,8 @@ from lightning_posm.recording.statistics import TICKS_PER_SECOND
 from lightning_posm.recording.timing import Timing
 
 MEASURED_HOURS = 2  # of each device, from its start
+MEASURED_DEVICES = 8  # more share as many hours as these get
+KEPT_CHANNELS = 2  # a device with more is read twice, to keep only its liveliest one
 ACOUSTIC_DELAY = 0.02  # seconds: a smaller offset is treated as acoustic delay, and is not corrected
 
 
@@ -103,8 +105,9 @@ def align(recording: Recording, channels: Sequence[int]) -> Aligned:
         return Aligned(recording)
     ends = list(accumulate(part.n_channels for part in parts))
     ranges = [range(end - part.n_channels, end) for part, end in zip(parts, ends, strict=True)]
+    most_seconds = 3600 * MEASURED_HOURS * min(1, MEASURED_DEVICES / len(parts))
     signals = {
-        n: listen(part, [channel - own.start for channel in channels if channel in own])
+        n: listen(part, [channel - own.start for channel in channels if channel in own], most_seconds)
         for n, (part, own) in enumerate(zip(parts, ranges, strict=True))
         if set(own) & set(channels)
     }
@@ -115,7 +118,7 @@ def align(recording: Recording, channels: Sequence[int]) -> Aligned:
         if found and abs(found.start) < ACOUSTIC_DELAY:
             found = found._replace(start=0.0)
         seconds = len(signals[n]) / timing.RATE if n in signals else math.inf
-        devices.append(_Device(part, own, found, seconds if seconds < 3600 * MEASURED_HOURS else math.inf))
+        devices.append(_Device(part, own, found, seconds if seconds < most_seconds else math.inf))
         notices += notices_of(part, found, recording.sample_rate, "the first file") if found else []
     return Aligned(_OnOneClock(recording, devices), devices, notices)
 
@@ -137,16 +140,27 @@ def _timings(signals: dict[int, Tensor], anchor: int) -> dict[int, Timing]:
     return timings
 
 
-def listen(device: Recording, channels: list[int]) -> Tensor:
+def listen(device: Recording, channels: list[int], most_seconds: float = 3600 * MEASURED_HOURS) -> Tensor:
     """A device's liveliest channel, at the rate at which timing is measured."""
-    chosen = (block[channels].nan_to_num(0, 0, 0) for block in device.blocks())
-    blocks = reblock(retimed(chosen, len(channels), device.sample_rate, timing.RATE), BLOCK)
-    signals = torch.cat(
-        [torch.zeros(len(channels), 0), *islice(blocks, 3600 * MEASURED_HOURS * timing.RATE // BLOCK + 1)], -1
-    )
-    require(signals.shape[-1] >= timing.RATE, f"{name_of(device)} is too short. Give files of 1 s or more.")
-    loudness = signals.unfold(-1, timing.RATE // 10, timing.RATE // 10).std(-1)
-    return signals[(loudness.std(-1) / (loudness.mean(-1) + 1e-3 * loudness.mean() + 1e-30)).argmax()].clone()
+
+    def blocks_of(wanted: list[int]) -> Iterator[Tensor]:
+        chosen = (block[wanted].nan_to_num(0, 0, 0) for block in device.blocks())
+        seconds = reblock(retimed(chosen, len(wanted), device.sample_rate, timing.RATE), timing.RATE)
+        return islice(seconds, math.ceil(most_seconds))
+
+    if len(channels) > KEPT_CHANNELS:
+        channels = [channels[_liveliest(blocks_of(channels), device)]]
+    blocks = list(blocks_of(channels))
+    row = _liveliest(blocks, device)
+    return torch.cat([block[row] for block in blocks])
+
+
+def _liveliest(seconds: Iterable[Tensor], device: Recording) -> int:
+    """The channel whose loudness varies the most, over blocks of a second."""
+    levels = [block.unflatten(-1, (10, -1)).std(-1) for block in seconds if block.shape[-1] == timing.RATE]
+    require(levels, f"{name_of(device)} is too short. Give files of 1 s or more.")
+    loudness = torch.cat(levels, -1)
+    return int((loudness.std(-1) / (loudness.mean(-1) + 1e-3 * loudness.mean() + 1e-30)).argmax())
 
 
 def notices_of(device: Recording, found: Timing, sample_rate: int, anchor: str) -> list[str]:

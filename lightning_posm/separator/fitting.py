@@ -18,6 +18,7 @@ from lightning_posm.separator.sections import Search, Section
 FIT_SECONDS = 120  # a section's filters don't change over time, so this much of it decides them
 FIT_SAMPLES = 36_000_000  # over all channels or sources, which shortens that at the highest rates
 FIT_FRAMES = 8000  # and with the shortest windows
+FILTER_BYTES = 800e6  # over all sections, which limits their number where there are many microphones
 BATCH_FRAMES = 1000  # over a batch's items
 
 
@@ -39,7 +40,13 @@ def fit(
         first = first or next(first_passes([survey], [plan], device))
         if first.leakage > plan.tolerance:
             plan, first = plan.fallback, None
-    search = Search(survey, excerpt_seconds(survey, plan), plan.hop, lambda part: _together(plan, [part.to(device)])[0])
+    search = Search(
+        survey,
+        excerpt_seconds(survey, plan),
+        plan.hop,
+        lambda part: _together(plan, [part.to(device)])[0],
+        _most_sections(survey, plan),
+    )
     sections, before = [], None
     for section in search.sections(first, follows_moves):
         order = list(range(len(plan.kinds)))
@@ -75,6 +82,11 @@ def excerpt_seconds(survey: Survey, plan: Plan) -> float:
     by_model = plan.filters.excerpt_share(plan) * FIT_SECONDS
     n_signals = max(len(survey.channels), len(plan.kinds))
     return min(by_model, FIT_SAMPLES / (n_signals * rate), FIT_FRAMES * plan.hop / rate)
+
+
+def _most_sections(survey: Survey, plan: Plan) -> float:
+    n_filters = len(plan.mics) * len(plan.kinds) * len(survey.channels)
+    return FILTER_BYTES / (n_filters * plan.at_rate(plan.filter_stft).n_bins * torch.complex64.itemsize)
 
 
 def _together(plan: Plan, excerpts: Sequence[Tensor]) -> list[FirstPass]:

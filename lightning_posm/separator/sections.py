@@ -1,5 +1,6 @@
 """Cutting a take where somebody has moved."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
@@ -42,20 +43,23 @@ class Search(Generic[D]):
     seconds: float
     hop: int
     separate: Callable[[Tensor], D]
+    most: float = math.inf  # sections
 
     def sections(self, first: D | None = None, follows_moves: bool = True) -> Iterator[Section[D]]:
         """In order, each with the first pass of its own excerpt. `first` is the whole recording's, if it is made."""
         survey = self.survey
         whole = range(-(-survey.n_samples // survey.tick))
-        waiting = [whole]
+        waiting, count = [whole], 1
         while waiting:
             ticks = waiting.pop()
             first = first or self._first_pass(ticks)
-            cut = self._cut(ticks, first) if follows_moves and len(ticks) > len(whole) / MOST_SECTIONS else None
+            may_cut = follows_moves and len(ticks) > len(whole) / MOST_SECTIONS and count + 1 <= self.most
+            cut = self._cut(ticks, first) if may_cut else None
             if cut is None:
                 yield Section(ticks.start * survey.tick, min(ticks.stop * survey.tick, survey.n_samples), first)
             else:
                 waiting += [range(cut, ticks.stop), range(ticks.start, cut)]
+                count += 1
             first = None
 
     def _cut(self, ticks: range, first: D) -> int | None:

@@ -36,12 +36,16 @@ class BleedPlan(Plan):
     amounts: list[float]  # the share of its bleed that a track loses
     retained: list[list[int]]  # other tracks whose players it keeps all the same, as overheads keep a split kit
 
+    @property
+    def retaining(self) -> list[int]:
+        return [n for n, kept in enumerate(self.retained) if kept]
+
 
 @dataclass(frozen=True)
 class BleedFilters(Filters):
     plan: BleedPlan
     bleed: Tensor  # (tracks, tracks, bins): from the main tracks to the bleed in each
-    foreign: Tensor | None  # the same, without the players that each track has `retained`
+    foreign: Tensor | None  # the rows of the tracks that have `retained` some players, without those
 
     @staticmethod
     def excerpt_share(plan: Plan) -> float:
@@ -66,9 +70,10 @@ class BleedFilters(Filters):
         assert isinstance(plan, BleedPlan)
         matrices = _by_network(plan, first) if plan.full_band else _by_levels(plan, first)
         bleed = _joined(map(_bleed_of, matrices), first.x.dtype)
-        if not any(plan.retained):
+        if not plan.retaining:
             return cls(plan, bleed, None)
-        return cls(plan, bleed, _joined((_foreign_bleed(each, plan.retained) for each in matrices), first.x.dtype))
+        foreign = (_foreign_bleed(each, plan.retained)[:, plan.retaining] for each in matrices)
+        return cls(plan, bleed, _joined(foreign, first.x.dtype))
 
     def apply(self, waveform: Tensor) -> Tensor:
         """The bleed in each main track, as (1, tracks, samples)."""
@@ -77,10 +82,8 @@ class BleedFilters(Filters):
         if plan.full_band and plan.refines:
             bleed = tracks - plan.full_band.of_close_tracks(tracks, tracks - bleed, plan.players)
         if self.foreign is not None:
-            retains = [n for n, kept in enumerate(plan.retained) if kept]
-            bleed = bleed.index_put(
-                (torch.tensor(retains, device=bleed.device),), self._filtered(tracks, self.foreign, retains)
-            )
+            rows = torch.tensor(plan.retaining, device=bleed.device)
+            bleed = bleed.index_put((rows,), self._filtered(tracks, self.foreign, plan.retaining))
         return (bleed * bleed.new_tensor(plan.amounts)[:, None])[None]
 
     @staticmethod
@@ -91,7 +94,8 @@ class BleedFilters(Filters):
         return (block / survey.gains.to(block) + survey.offset.to(block))[None]
 
     def _filtered(self, tracks: Tensor, matrices: Tensor, rows: list[int] | slice = slice(None)) -> Tensor:
-        bleed, _ = self.plan.filtered(tracks, matrices[rows])
+        """The bleed in the tracks `rows`, which are those that `matrices` have."""
+        bleed, _ = self.plan.filtered(tracks, matrices)
         return bleed * _limiter(tracks[rows], bleed, max(1, self.plan.hop // LIMITER_STEPS))
 
 
