@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
-from torch.nn.functional import pad
 
 WIDTH, HEIGHT = 1000, 120  # pixels
 FRAMES_PER_COLUMN = 4  # at most, so that a long take costs no more than a short one
@@ -21,6 +20,7 @@ class Spectrograms:
 
     def __init__(self, n_signals: int, n_samples: int, sample_rate: int) -> None:
         self.size = 2 ** round(np.log2(WINDOW_SECONDS * sample_rate))
+        self.window = torch.hann_window(self.size)
         self.top = min(HIGHEST, sample_rate / 2)
         per_column = int(np.clip(2 * n_samples // (WIDTH * self.size), 1, FRAMES_PER_COLUMN))
         self.starts = torch.linspace(0, max(0, n_samples - self.size), WIDTH * per_column, dtype=torch.float64).long()
@@ -34,14 +34,16 @@ class Spectrograms:
 
     def add(self, block: Tensor) -> None:
         """The next (signals, samples)."""
-        samples, first = torch.cat([self.tail, block], -1), self.done - self.size
+        first = self.done - self.size
         self.done += block.shape[-1]
         due = (self.starts > first) & (self.starts + self.size <= self.done)
-        if due.any():
-            frames = samples.unfold(-1, self.size, 1)[:, self.starts[due] - first]
-            power = torch.fft.rfft(frames * torch.hann_window(self.size)).abs().double().square()
-            self.power.index_add_(2, self.columns[due], self.weights @ power.mT)
-        self.tail = pad(samples, (self.size, 0))[:, -self.size :]
+        for signal, tail, power in zip(block, self.tail, self.power, strict=True):  # one at a time, to save memory
+            samples = torch.cat([tail, signal])
+            tail.copy_(samples[-self.size :])
+            if due.any():
+                frames = samples.unfold(0, self.size, 1)[self.starts[due] - first]
+                spectra = torch.fft.rfft(frames * self.window).abs().double().square()
+                power.index_add_(1, self.columns[due], self.weights @ spectra.T)
 
     def picture(self, signal: int, reference: int) -> bytes:
         """A JPEG file, on the scale of the `reference` signal."""
