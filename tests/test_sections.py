@@ -42,6 +42,13 @@ def test_a_take_is_cut_where_somebody_moves_and_nowhere_else(separator, moves):
     assert cuts(separator, rehearsal(28, moves)) == pytest.approx(moves, abs=1)
 
 
+def test_a_take_gets_no_more_sections_than_there_is_memory_for(separator, monkeypatch):
+    one_section = 2 * 2 * 4097 * 8  # bytes, of a filter for each source, microphone and bin
+    monkeypatch.setattr(fitting, "FILTER_BYTES", 2.5 * one_section)
+    (cut,) = cuts(separator, rehearsal(28, (9, 19)))
+    assert min(abs(cut - 9), abs(cut - 19)) < 1
+
+
 @pytest.mark.parametrize("index", [4, 5, 16, 17])
 def test_a_singer_who_comes_in_over_bleed_has_not_moved(benchmark_mixtures, index):
     """These are of the live song. Its vocal stem is mostly the band's bleed at first."""

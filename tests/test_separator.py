@@ -94,6 +94,26 @@ def test_a_long_recording_is_fitted_on_stretches_and_joined_without_seams(separa
     assert snr(stems, images[:, 0]) > 12
 
 
+def test_a_long_band_is_rendered_in_blocks_about_as_well_as_in_one_piece(monkeypatch):
+    names = ("vocals", "bass", "drums")
+    images, separate = in_a_room(names, 24, 16000), Separator.pretrained(names)
+    in_one_piece = separate(images.sum(0), 16000)
+    monkeypatch.setattr(separator.fitting, "FIT_SECONDS", 20)
+    monkeypatch.setattr(separator.blocks, "BLOCK_FRAMES", 40)
+    stems = separate(images.sum(0), 16000)
+    assert relative_error(stems.sum(0), images.sum(0)[0]) < 1e-4
+    assert snr(stems, images[:, 0]) > snr(in_one_piece, images[:, 0]) - 1.5
+
+
+def test_the_networks_start_from_given_stems(separate):
+    images = separate.stft(in_a_room())
+    x, truth, core = images.sum(0), images[:, 0], PoSMIDLMA([torch.nn.Identity()] * 2, 0, n_outer=1)
+    for stems in (truth, truth.flip(0)):
+        assert relative_error(core.fit(x, stems=stems).stems(), stems) < 0.2
+    with pytest.raises(InputError, match="stems need the shape"):
+        core.fit(x, stems=truth[..., 1:])
+
+
 def test_going_on_after_an_iteration_is_the_same_as_not_stopping(separate):
     x = separate.stft(in_a_room().sum(0))
     early, late, whole = (PoSMIDLMA(list(separate.core.networks), 0, n_outer=n, n_inner=2) for n in (2, 3, 4))

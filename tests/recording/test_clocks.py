@@ -5,10 +5,10 @@ import re
 import pytest
 import torch
 from scipy.signal import resample
-from support import cli, read, refusal, relative_error, snr
+from support import cli, in_a_room, noise, read, refusal, relative_error, snr
 
 from lightning_posm import Separator, audio
-from lightning_posm.recording import survey
+from lightning_posm.recording import Waveform, clocks, survey, timing
 
 RATE = 16000
 
@@ -34,6 +34,15 @@ def test_offset_drift_and_rate_are_measured_and_reported(play, tmp_path, start, 
     assert (float(offset[1]) * (1 if offset[2] == "later" else -1) if offset else 0) == pytest.approx(start, abs=0.003)
     assert (float(drift[1]) * (1 if drift[2] == "fast" else -1) if drift else 0) == pytest.approx(ppm, abs=0.5)
     assert ("Converted" in said) == (rate != RATE)
+
+
+@pytest.mark.parametrize("channels", [[0, 2], [0, 1, 2, 3]])
+def test_a_device_is_timed_by_its_liveliest_channel(channels):
+    music = in_a_room(rate=timing.RATE).sum(0)[0]
+    samples = music.std() * noise(4, len(music), dtype=torch.float32)
+    samples[2] = music
+    heard = clocks.listen(Waveform(samples, timing.RATE), channels, most_seconds=5)
+    assert relative_error(heard, music[: 5 * timing.RATE]) < 1e-5
 
 
 def test_tracks_of_one_recorder_are_left_as_they_are(play, tmp_path):
