@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, pad, silu
+from torch.nn.functional import pad, silu
 
 from lightning_posm.bss import Estimate, Features, JointNetwork
 from lightning_posm.errors import require
 from lightning_posm.names import OTHER
 from lightning_posm.networks.blocks import Conv, Level
+from lightning_posm.networks.dense import Linear, linear
 from lightning_posm.networks.precision import reduced_precision, working_dtype
 
 # Bins of a patch, and patches, in four bands. At the paper's STFT they end at 250, 750, 1500 and 4000 Hz.
@@ -173,8 +174,8 @@ class _Reader(nn.Linear):
         return linear(patches, self.weight[:, : patches.shape[-1]], self.bias)
 
 
-def _writer(width: int, patch_size: int) -> nn.Linear:
-    layer = nn.Linear(width, len(START) * patch_size)
+def _writer(width: int, patch_size: int) -> Linear:
+    layer = Linear(width, len(START) * patch_size)
     layer.weight.data *= 0.3
     layer.bias.data.copy_(layer.bias.new_tensor(START).repeat_interleave(patch_size))
     return layer
@@ -190,8 +191,8 @@ class _Context(nn.Module):
 
     def __init__(self, width: int, n_names: int, n_patches: int) -> None:
         super().__init__()
-        self.over_time = nn.Linear(width, 2 * width)
-        self.over_sources = nn.Linear(width, width, bias=False)
+        self.over_time = Linear(width, 2 * width)
+        self.over_sources = Linear(width, width, bias=False)
         self.name = nn.Parameter(0.1 * torch.randn(n_names, 2 * width))
         self.shape = width, n_patches  # of the convolutions at its level
         self.number = 0  # among the network's contexts
@@ -226,8 +227,8 @@ class _Across(nn.Module):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.gather, self.spread = nn.Linear(N_PATCHES, N_PATCHES // 4), nn.Linear(N_PATCHES // 4, N_PATCHES, False)
-        self.widen, self.narrow = nn.Linear(width, 2 * width), nn.Linear(width, width, bias=False)
+        self.gather, self.spread = Linear(N_PATCHES, N_PATCHES // 4), Linear(N_PATCHES // 4, N_PATCHES, False)
+        self.widen, self.narrow = Linear(width, 2 * width), Linear(width, width, bias=False)
         with torch.no_grad():
             self.spread.weight *= 0.3
 

@@ -4,6 +4,9 @@ A player who stays in place can be cancelled however many others play, if the wi
 What is left tells how loud all others are, without relying on their timbres or on their being points.
 """
 
+from functools import reduce
+from itertools import starmap
+
 import torch
 from torch import Tensor
 
@@ -12,12 +15,16 @@ from lightning_posm.bss.levels import power
 
 LONG_TRANSFORM = STFT(16384, 8192, "sine")  # at 44.1 kHz
 LOAD = 1e-5  # of the mixture's power in a bin
+RUN_FRAMES = 16  # that are summed at a time, which stay in the processor's cache
 TINY = 1e-30
 
 
 def blocked(pair: Tensor, stems: Tensor) -> Tensor:
     """(sources, frames, bins): `pair` (2, frames, bins) without each source, whose `stems` are roughly known."""
-    filters = blocking_filters(*_covariances(pair.detach(), power(stems.detach()))).to(pair.dtype)
+    runs = zip(pair.detach().split(RUN_FRAMES, 1), stems.detach().split(RUN_FRAMES, 1), strict=True)
+    own, others = reduce(torch.add, starmap(_covariances, runs))
+    load = LOAD * (own + others)[:, :2].sum(1, keepdim=True) + TINY
+    filters = blocking_filters(own, torch.cat([others[:, :2] + load, others[:, 2:]], 1)).to(pair.dtype)
     return (filters[:, 0, None] * pair[0]).addcmul_(filters[:, 1, None], pair[1])
 
 
@@ -41,14 +48,14 @@ def blocking_filters(own: Tensor, others: Tensor) -> Tensor:
     return torch.stack([-angle.sin() - of_second * slope, of_second], -2)
 
 
-def _covariances(pair: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-    """Over the points that each source dominates, and over those that the others do."""
-    cross = pair[0] * pair[1].conj()
+def _covariances(pair: Tensor, stems: Tensor) -> Tensor:
+    """(2, sources, 4, bins): over the points that each source dominates, and over those that the others do."""
+    cross, powers = pair[0] * pair[1].conj(), power(stems)
     products = [*power(pair), cross.real.contiguous(), cross.imag.contiguous()]
     share = powers / (powers.sum(0) + TINY)
-    own, others = (
-        torch.stack([(weights * each).sum(1) for each in products], 1).double()
-        for weights in (share.square(), (1 - share).square())
-    )
-    load = LOAD * (own + others)[:, :2].sum(1, keepdim=True) + TINY
-    return own, torch.cat([others[:, :2] + load, others[:, 2:]], 1)
+
+    def weighted(weights: Tensor) -> Tensor:
+        return torch.stack([(weights * each).sum(1) for each in products], 1).double()
+
+    own = weighted(share.square())
+    return torch.stack([own, own.flip(0) if len(own) == 2 else weighted((1 - share).square())])

@@ -4,6 +4,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from lightning_posm.bss.kernel import convolution
+from lightning_posm.networks.dense import Linear
 
 
 class Conv(nn.Module):
@@ -27,7 +28,7 @@ class Level(nn.Module):
         super().__init__()
         self.pooling = pooling
         self.layers = nn.Sequential(
-            nn.Linear(pooling * width, inner_width), *blocks, nn.SiLU(), nn.Linear(inner_width, pooling * width)
+            Linear(pooling * width, inner_width), *blocks, nn.SiLU(), Linear(inner_width, pooling * width)
         )
 
     def forward(self, features: Tensor, *more: Tensor) -> Tensor:

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear, silu
+from torch.nn.functional import silu
 
 from lightning_posm.bss import STFT
 from lightning_posm.errors import require
 from lightning_posm.names import REST
 from lightning_posm.networks.blocks import Conv, Level
+from lightning_posm.networks.dense import Linear, linear
 from lightning_posm.networks.filterbank import GROUP, N_BANDS, filterbank
 from lightning_posm.networks.full_band_features import N_ARRAY_FEATURES, N_CLOSE_FEATURES, FullBandInput
 from lightning_posm.networks.precision import reduced_precision, working_dtype
@@ -81,7 +82,7 @@ class _UNet(nn.Module):
     def __init__(self, n_features: int, n_names: int, width: int) -> None:
         super().__init__()
         fine, middle = 4 * width, 8 * width
-        self.read = nn.Linear(PATCH * n_features, fine)
+        self.read = Linear(PATCH * n_features, fine)
         self.position = nn.Parameter(0.1 * torch.randn(N_PATCHES, fine))
         self.name_by_patch = nn.Parameter(0.3 * torch.randn(n_names, 1, fine).repeat(1, N_PATCHES, 1))
         inner = [
@@ -94,7 +95,7 @@ class _UNet(nn.Module):
         self.body = nn.ModuleList(
             [Conv(fine, 1), Level(fine, middle, GROUP // PATCH, inner), _Exchange(fine, n_names), Conv(fine, 1)]
         )
-        self.write = nn.Linear(fine, len(START) * PATCH)
+        self.write = Linear(fine, len(START) * PATCH)
         self.write.weight.data *= 0.3
         self.write.bias.data.copy_(self.write.bias.new_tensor(START).repeat_interleave(PATCH))
 
@@ -112,7 +113,7 @@ class _Exchange(nn.Module):
 
     def __init__(self, width: int, n_names: int) -> None:
         super().__init__()
-        self.over_sources = nn.Linear(width, width, bias=False)
+        self.over_sources = Linear(width, width, bias=False)
         self.name = nn.Parameter(0.1 * torch.randn(n_names, 2 * width))
 
     def forward(self, features: Tensor, names: Tensor) -> Tensor:
@@ -126,7 +127,7 @@ class _Frames(nn.Module):
 
     def __init__(self, width: int, inner_width: int, n_names: int) -> None:
         super().__init__()
-        self.gather = nn.Linear(N_GROUPS * width, inner_width)
+        self.gather = Linear(N_GROUPS * width, inner_width)
         self.blocks = nn.ModuleList(
             [
                 Conv(inner_width, 1, 1),
@@ -135,7 +136,7 @@ class _Frames(nn.Module):
                 Conv(inner_width, 1, 1),
             ]
         )
-        self.spread = nn.Linear(inner_width, N_GROUPS * width)
+        self.spread = Linear(inner_width, N_GROUPS * width)
 
     def forward(self, features: Tensor, names: Tensor) -> Tensor:
         size = features.shape[2] * features.shape[3]

@@ -130,4 +130,4 @@ def _compared(power: Tensor, to: Tensor) -> Tensor:
 
 def _stacked(features: list[Tensor]) -> Tensor:
     """On a last axis. Transposing them takes half as long as writing each one there."""
-    return torch.stack(torch.broadcast_tensors(*features), -2).clamp(-4, 4).mT.contiguous()
+    return torch.stack(torch.broadcast_tensors(*features), -2).clamp_(-4, 4).mT.contiguous()

@@ -63,12 +63,13 @@ class FullBandStage:
 
     def _masked(self, pair: Tensor, stems: Tensor, linear: Tensor, reference: int) -> tuple[Tensor, Tensor]:
         """The spectra of `stems`, before and after the network's masks."""
+        blocked = self.stft(self._blocked(pair, stems[reference])).mT
         spectra = self.stft(stems).mT
         alternatives = spectra if linear is stems else self.stft(linear).mT
         own = spectra[reference]
         other = own if linear is stems else alternatives[reference]
-        blocked = self._blocked(pair, stems[reference])
-        given = full_band_features.of_array(self.stft(pair).mT, own, other, self.stft(blocked).mT, self._names())
+        given = full_band_features.of_array(self.stft(pair).mT, own, other, blocked, self._names())
+        del blocked  # before the network, which is where the memory peaks
         return spectra, self.network(given).apply(spectra, alternatives, spectra.sum(1, keepdim=True))
 
     def _blocked(self, pair: Tensor, stems: Tensor) -> Tensor:

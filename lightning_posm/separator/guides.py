@@ -56,11 +56,17 @@ class NetworkGuide:
         bands, stems = plan.analyse(excerpt, stft, first_band=1), plan.own_band(below)
         above = [separate(band, deviation_above(band, stems)) for band in bands]
         above = [stems.new_zeros(len(stems), stft.n_bins, stems.shape[-1]), *above]
-        whole = below + plan.at_rate(stft).inverse(torch.cat(above, 1), excerpt.shape[-1])
+        whole = below + _inverse(plan.at_rate(stft), above, excerpt.shape[-1])
         whole = whole + (excerpt[plan.ref_mic] - whole.sum(0)) / len(whole)
         corrected = in_parts(stage.as_guide, excerpt[plan.pair], whole)
         deviations = plan.analyse(corrected, stft, first_band=1)
         return [(band, magnitude(deviation)) for band, deviation in zip(bands, deviations, strict=True)]
+
+
+def _inverse(stft: STFT, bands: list[Tensor], length: int) -> Tensor:
+    """Of all `bands` together. The transform is several times as fast on frames whose bins are adjacent in memory."""
+    runs = zip(*(band.split(RUN_FRAMES, -1) for band in bands), strict=True)
+    return stft.from_runs((torch.cat([band.mT for band in run], -1).mT for run in runs), bands[0].shape[-1], length)
 
 
 def guide_of(plan: Plan) -> Guide:

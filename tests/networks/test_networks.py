@@ -8,7 +8,7 @@ from torch import nn
 
 from lightning_posm import InputError
 from lightning_posm.bss import STFT, Settings
-from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
+from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork, dense
 from lightning_posm.training.losses import network_loss
 from lightning_posm.weights import storage
 
@@ -115,3 +115,13 @@ def test_the_papers_optimiser_kills_no_output_of_a_network_that_starts_as_a_copy
     assert losses[-1] < 0.5 * losses[0]
     heard = (target / network.inputs(mixture, slice(None))[1].T).square().mean(-1) > 1e-5  # above the loss's floor
     assert (network.eval()(mixture).amax(-1) > 0)[heard].float().mean() > 0.99
+
+
+@pytest.mark.parametrize("has_bias", [True, False])
+def test_a_large_linear_layer_gives_torchs_result_in_any_layout(has_bias):
+    layer, features = dense.Linear(24, 9, has_bias), noise(3, 24, 1500, dtype=torch.float32).mT
+    expected = nn.Linear.forward(layer, features)
+    with torch.no_grad():
+        assert features.numel() > dense.FEWEST_VALUES
+        assert relative_error(layer(features), expected) < 1e-6
+        assert relative_error(layer(features.contiguous()), expected) < 1e-6
