@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from lightning_posm.errors import require
 
-RUN_SAMPLES = 1 << 19
+RUN_SAMPLES = 1 << 20  # in the frames of all signals
 _WINDOWS: dict[str, Callable[..., Tensor]] = {
     "hamming": torch.hamming_window,
     "hann": torch.hann_window,
@@ -49,8 +49,8 @@ class STFT:
 
     def in_runs(self, waveform: Tensor) -> Iterator[Tensor]:
         """The same, in runs of frames that are short enough to stay in the processor's cache."""
-        window = self._window(waveform)
-        for frames in self._frames(waveform).split(max(4, RUN_SAMPLES // self.n_fft), -2):
+        window, n_signals = self._window(waveform), max(1, waveform.shape[:-1].numel())
+        for frames in self._frames(waveform).split(max(4, RUN_SAMPLES // (n_signals * self.n_fft)), -2):
             yield torch.fft.rfft(frames * window).mT
 
     def inverse(self, spectrogram: Tensor, length: int | None = None) -> Tensor:

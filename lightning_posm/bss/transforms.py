@@ -1,5 +1,6 @@
 """The networks' STFT, carried over to a recording of any rate."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 
@@ -89,18 +90,19 @@ class Transforms:
         stft = self.at_rate(self.stft)
         return stft.from_runs(own_band[..., : stft.n_bins, :].split(16, -1), own_band.shape[-1], length)
 
-    def filtered(self, waveform: Tensor, matrices: Tensor) -> tuple[Tensor, Tensor]:
+    def filtered(
+        self, waveform: Tensor, matrices: Tensor, watch: Callable[[Tensor, Tensor], None] = lambda x, y: None
+    ) -> Tensor:
         """(channels, samples) through matrices (outputs, channels, bins) of `filter_stft`.
 
-        Returns the outputs, and the spectrograms in the networks' band of the channels and then of the outputs.
+        Args:
+            watch: Is shown the spectrograms of the channels and of the outputs, for each run of frames.
         """
-        stft, own = self.at_rate(self.filter_stft), []
+        stft, length = self.at_rate(self.filter_stft), waveform.shape[-1]
 
         def outputs(run: Tensor) -> Tensor:
             y = apply_matrices(matrices, run)
-            own.append(torch.cat([each.mT[..., : self.filter_stft.n_bins] for each in (run, y)]))
+            watch(run, y)
             return y
 
-        length = waveform.shape[-1]
-        whole = stft.from_runs(map(outputs, stft.in_runs(waveform)), stft.n_frames(length), length)
-        return whole, torch.cat(own, -2).mT
+        return stft.from_runs(map(outputs, stft.in_runs(waveform)), stft.n_frames(length), length)

@@ -13,6 +13,7 @@ import torch
 from lightning_posm import audio
 from lightning_posm.aliases import moved_from
 from lightning_posm.audio.writing import Output, write_files
+from lightning_posm.bss.memory import release_surplus_memory
 from lightning_posm.errors import InputError, require
 from lightning_posm.files import Destination
 from lightning_posm.recording import Survey
@@ -49,11 +50,18 @@ def check(out: Destination, outputs: Sequence[Output], with_report: bool) -> Non
 def write(
     out: Destination, outputs: Sequence[Output], blocks: Iterable[Any], add_report: Callable[[Path], None] | None
 ) -> None:
-    for notice in write_files(out, outputs, blocks, add_report):
+    for notice in write_files(out, outputs, _releasing_memory(blocks), add_report):
         log.warning("%s", notice)
     print(f"{out.folder}: {', '.join(output.name for output in outputs)}")
     if add_report:
         print(f"Report: {out.folder / REPORT}")
+
+
+def _releasing_memory(blocks: Iterable[Any]) -> Iterator[Any]:
+    release_surplus_memory()
+    for block in blocks:
+        yield block
+        release_surplus_memory()
 
 
 def audition(

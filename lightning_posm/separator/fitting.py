@@ -18,7 +18,7 @@ from lightning_posm.separator.sections import Search, Section
 FIT_SECONDS = 120  # a section's filters don't change over time, so this much of it decides them
 FIT_SAMPLES = 36_000_000  # over all channels or sources, which shortens that at the highest rates
 FIT_FRAMES = 8000  # and with the shortest windows
-FILTER_BYTES = 800e6  # over all sections, which limits their number where there are many microphones
+FILTER_BYTES = 650e6  # over all sections, which limits their number where there are many microphones
 BATCH_FRAMES = 1000  # over a batch's items
 
 

@@ -72,7 +72,7 @@ class BleedFilters(Filters):
         bleed = _joined(map(_bleed_of, matrices), first.x.dtype)
         if not plan.retaining:
             return cls(plan, bleed, None)
-        foreign = (_foreign_bleed(each, plan.retained)[:, plan.retaining] for each in matrices)
+        foreign = (_foreign_bleed(each.cdouble(), plan.retained)[:, plan.retaining] for each in matrices)
         return cls(plan, bleed, _joined(foreign, first.x.dtype))
 
     def apply(self, waveform: Tensor) -> Tensor:
@@ -95,7 +95,7 @@ class BleedFilters(Filters):
 
     def _filtered(self, tracks: Tensor, matrices: Tensor, rows: list[int] | slice = slice(None)) -> Tensor:
         """The bleed in the tracks `rows`, which are those that `matrices` have."""
-        bleed, _ = self.plan.filtered(tracks, matrices)
+        bleed = self.plan.filtered(tracks, matrices)
         return bleed * _limiter(tracks[rows], bleed, max(1, self.plan.hop // LIMITER_STEPS))
 
 
@@ -107,14 +107,14 @@ def _by_network(plan: BleedPlan, first: FirstPass) -> list[Tensor]:
     matrices: list[Tensor] = []
     for _ in range(ROUNDS):
         if matrices:
-            cleaned = tracks - plan.filtered(tracks, _joined(map(_bleed_of, matrices), first.x.dtype))[0]
+            cleaned = tracks - plan.filtered(tracks, _joined(map(_bleed_of, matrices), first.x.dtype))
         edge = None if matrices else plan.band_edge(plan.full_band.sample_rate)
         correct = partial(plan.full_band.of_close_tracks, players=plan.players, separated_below=edge)
         guides = plan.analyse(in_parts(correct, tracks, cleaned), plan.filter_stft)
         starts, matrices = matrices, []
         for band in bands:  # each guide and start is let go once it is used
             deviation, start = _tempered(guides.pop(0)), starts.pop(0) if starts else None
-            matrices.append(_refit(plan, band, deviation, [0.0] * len(band), start))
+            matrices.append(_refit(plan, band, deviation, [0.0] * len(band), start).to(band.dtype))
     return matrices
 
 
@@ -162,7 +162,7 @@ def _refit(
     model = plan.core.spatial_model
     mixture = model.prepare(band[None])
     precision = CloseTracks(alphas).precision_of(mixture, deviation[None], [True] * len(band))
-    return model.update(mixture, None if start is None else start[None], precision)[0]
+    return model.update(mixture, None if start is None else start[None].cdouble(), precision)[0]
 
 
 def _joined(bands: Iterable[Tensor], dtype: torch.dtype) -> Tensor:

@@ -57,10 +57,15 @@ class FixedFilters(ArrayFilters):
     def apply(self, waveform: Tensor) -> Tensor:
         """Demix, post-filter the networks' band, and refine. The last stem is what the others leave."""
         plan, shape = self.plan, (len(self.plan.mics), -1)
-        outputs, own_band = plan.filtered(waveform, self.demixing[:, :-1].flatten(0, 1))
+        own_band: list[Tensor] = []  # runs of frames, of the channels and then the outputs
+
+        def keep(*spectrograms: Tensor) -> None:
+            own_band.append(torch.cat([each.mT[..., : plan.filter_stft.n_bins] for each in spectrograms]))
+
+        outputs = plan.filtered(waveform, self.demixing[:, :-1].flatten(0, 1), keep)
         stems = linear = _with_the_last(outputs.unflatten(0, shape), waveform[plan.mics])
         if plan.core.settings.post_filter:
-            x, in_band = plan.stft(plan.filter_stft.inverse(own_band)).tensor_split([len(waveform)])
+            x, in_band = plan.stft(plan.filter_stft.inverse(torch.cat(own_band, -2).mT)).tensor_split([len(waveform)])
             change = _post_filters_change(x, _with_the_last(in_band.unflatten(0, shape), x[plan.mics]), plan)
             outputs = outputs + plan.to_waveform(change[:, :-1].flatten(0, 1), outputs.shape[-1])
             stems = _with_the_last(outputs.unflatten(0, shape), waveform[plan.mics])
