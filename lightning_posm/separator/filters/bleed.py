@@ -72,7 +72,7 @@ class BleedFilters(Filters):
         bleed = _joined(map(_bleed_of, matrices), first.x.dtype)
         if not plan.retaining:
             return cls(plan, bleed, None)
-        foreign = (_foreign_bleed(each.cdouble(), plan.retained)[:, plan.retaining] for each in matrices)
+        foreign = (_foreign_bleed(each.to(torch.complex128), plan.retained)[:, plan.retaining] for each in matrices)
         return cls(plan, bleed, _joined(foreign, first.x.dtype))
 
     def apply(self, waveform: Tensor) -> Tensor:
@@ -162,7 +162,7 @@ def _refit(
     model = plan.core.spatial_model
     mixture = model.prepare(band[None])
     precision = CloseTracks(alphas).precision_of(mixture, deviation[None], [True] * len(band))
-    return model.update(mixture, None if start is None else start[None].cdouble(), precision)[0]
+    return model.update(mixture, None if start is None else start[None].to(torch.complex128), precision)[0]
 
 
 def _joined(bands: Iterable[Tensor], dtype: torch.dtype) -> Tensor:
