@@ -35,6 +35,7 @@ CASES = {
     "band": Case("separate", "vocals,bass,drums,other", 5),
     "band-long": Case("separate", "vocals,bass,drums,other", 60),
     "debleed": Case("debleed", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 5),
+    "debleed-long": Case("debleed", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 60),
     "images": Case("separate", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 40 / 60, ("--images",), 7),
 }
 
