@@ -17,6 +17,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 RATE, LOOP_SECONDS = 48000, 20
+EIGHT_PLAYERS = "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2"
 HERE = Path(__file__).resolve().parent.parent
 
 
@@ -34,9 +35,9 @@ CASES = {
     "pair-long": Case("separate", "vocals,drums", 60),
     "band": Case("separate", "vocals,bass,drums,other", 5),
     "band-long": Case("separate", "vocals,bass,drums,other", 60),
-    "debleed": Case("debleed", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 5),
-    "debleed-long": Case("debleed", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 60),
-    "images": Case("separate", "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2", 40 / 60, ("--images",), 7),
+    "debleed": Case("debleed", EIGHT_PLAYERS, 5),
+    "debleed-long": Case("debleed", EIGHT_PLAYERS, 60),
+    "images": Case("separate", EIGHT_PLAYERS, 40 / 60, ("--images",), 7),
 }
 
 
