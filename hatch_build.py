@@ -17,7 +17,7 @@ THREADING = [["-fopenmp"], ["-fopenmp-simd"]]  # Apple's compiler has no OpenMP 
 
 class KernelHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
-        kernel = runpy.run_path(str(Path(self.root, "lightning_posm/bss/kernel/__init__.py")))
+        kernel = runpy.run_path(str(Path(self.root, "lightning_posm/native/__init__.py")))
         is_x86 = platform.machine().lower() in ("x86_64", "amd64")
         for stale in set(kernel["FOLDER"].glob("*.so")) - set(map(kernel["library"], kernel["VARIANTS"])):
             stale.unlink()

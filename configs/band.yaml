@@ -20,6 +20,11 @@ model:
     full_rank:
       {alpha: auto, nmf_warmup: 2, n_outer: 8, n_inner: 6, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
        floor_by_bin: true}
+    tuning:  # chosen on the validation clips for the bundled weights
+      {updates_per_source: 2, early_frames: 110, block_updates: 2, misplaced_share: 0.02, doubtful_leakage: 0.08,
+       players_in_rest: [vocals, bass, drums], band_leakage: 0.02, wide_leakage: 0.5, least_mask_share: 0.2,
+       crowded_mask_share: 0.6, large_correction: 0.012, low_sources: [bass], low_hertz: [129.2, 215.3], close_updates: 3,
+       close_guide_exponent: 0.7, n_usual_sources: 5, bfloat16: true}
 data:
   groups: [[vocals, bass], [bass, drums], [vocals, drums], [vocals, bass, drums]]
   mics: 2

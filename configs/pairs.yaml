@@ -10,6 +10,7 @@ model:
       {alpha: 0, nmf_warmup: 0, n_outer: 6, n_inner: 4, epsilon: 1.0e-3, context: true, consistency: true, wiener_refit: true,
        post_filter: 0.3}
     full_rank: null
+    tuning: null
 data:
   groups: [[vocals, bass], [bass, drums], [vocals, drums]]
   scenes:

@@ -15,6 +15,9 @@ model:
       init_args: {lr: 2.0e-3, weight_decay: 0.03}
     warmup_steps: 40
     decay_share: 0.7
+    tuning:  # unlike music, talkers take all of the full-band network's correction
+      {updates_per_source: 2, early_frames: 110, block_updates: 2, misplaced_share: 0.02, doubtful_leakage: 0.08,
+       wide_leakage: 0.5, close_updates: 3, close_guide_exponent: 0.7, bfloat16: true}
 data:
   groups: [[speech, speech], [speech, speech, speech]]
   mics: 2

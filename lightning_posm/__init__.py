@@ -3,7 +3,6 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lightning_posm import aliases
 from lightning_posm.errors import InputError
 
 if TYPE_CHECKING:
@@ -11,9 +10,7 @@ if TYPE_CHECKING:
     from lightning_posm.separator import BleedRemover, Separator
 
 __all__ = ["BleedRemover", "InputError", "PoSMIDLMA", "Separator"]
-__version__ = "0.3.0"
-
-aliases.install()
+__version__ = "0.4.0"
 
 _HOMES = {"PoSMIDLMA": "bss", "Separator": "separator", "BleedRemover": "separator"}
 

@@ -1,9 +1,11 @@
 """The names of sources and tracks: as people write them, and as a model knows them."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, reduce
+from operator import and_
 
 from lightning_posm.errors import require
 
@@ -31,21 +33,31 @@ _DRUM_WORDS = _by_word(
     }
 )
 _PERCUSSION = "percussion perc conga congas bongo bongos cajon djembe tambourine tamb shaker"
+# Words for one member of a family that the model knows by a single name.
+_MEMBERS = {
+    "strings": _by_word({"violin": "violins vln fiddle", "viola": "violas vla", "cello": "cellos celli violoncello"}),
+    "winds": _by_word(
+        {"saxophone": "sax saxes", "trumpet": "trumpets tpt", "trombone": "tbn", "horn": "horns"}
+        | dict.fromkeys("flute piccolo clarinet oboe bassoon cornet flugelhorn tuba".split(), "")
+    ),
+    "piano": _by_word({"rhodes": "", "wurlitzer": "wurli"}),
+    "drums": _DRUM_WORDS | {word: word.removesuffix("s") for word in _PERCUSSION.split()[2:]},
+    OTHER: _by_word({"synth": "synths pad", "organ": "hammond"}),
+}
 ALIASES = _by_word(
     {
         VOCALS: "vocal vox voc vocs voice voices singer singing choir bv bvs bgv bgvs lv",
         "bass": "bassguitar contrabass doublebass bs",
-        "drums": f"drum drm drms kit drumkit drumset {_PERCUSSION} {' '.join(_DRUM_WORDS)}",
+        "drums": "drum drm drms kit drumkit drumset percussion perc",
         "guitar": "guitars gtr gtrs guit gt git gitarre egtr agtr",
-        "piano": "keys key keyboard keyboards pno pianos rhodes wurli wurlitzer",
-        "strings": "string violin violins vln fiddle viola violas vla cello cellos celli violoncello",
-        "winds": "wind woodwind woodwinds brass horn horns sax saxes saxophone flute piccolo clarinet oboe bassoon "
-        "trumpet trumpets tpt cornet flugelhorn trombone tbn tuba",
+        "piano": "keys key keyboard keyboards pno pianos",
+        "strings": "string",
+        "winds": "wind woodwind woodwinds brass",
         SPEECH: "talker talkers speaker host cohost guest guests narrator interviewer interviewee presenter moderator "
         "dialogue dialog",
-        OTHER: "synth synths organ hammond pad",
+        OTHER: "",
     }
-)
+) | {word: family for family, members in _MEMBERS.items() for word in members}
 # Words of a track's name that say how a player was recorded, and not who.
 _DIRECT = {"di", "direct"}
 _ROOM = set("room rooms ambience ambient amb audience crowd mix master click talkback timecode ltc".split())
@@ -55,6 +67,7 @@ _SAFETY = {"d", "safe", "safety", "dual", "backup", "db"}
 _ROLES = set(
     "lead backing back elec electric ac acoustic rhythm solo main male female drummer guitarist bassist".split()
 )
+_MEMBER_NAMES = {member for members in _MEMBERS.values() for member in members.values()}
 _VOCABULARY = {*ALIASES, *_DIRECT, *_ROOM, *_AMPLIFIER, *_POSITIONS, *_ROLES}
 
 
@@ -131,6 +144,47 @@ def words_of(name: str) -> list[str]:
     return [word for part in re.findall(r"[^\W\d_]+|\d+", spaced.lower()) for word in _split(part) or [part]]
 
 
+def meant_by(name: str, candidates: Sequence[str]) -> list[int]:
+    """The positions of the candidates that `name` may mean: sax is a saxophone or any winds, but no trumpet.
+
+    Those that have all of its words, in any spelling, come before those that only belong to its family.
+    """
+    wanted, families = _meaning(name), ALIASES.values()
+    by_words = [n for n, each in enumerate(candidates) if wanted and wanted <= _meaning(each)]
+    family, member = instrument(name, families), wanted & _MEMBER_NAMES
+    if family is None or not wanted <= {*families, *_MEMBER_NAMES}:  # it says more than that, as guitar-2 does
+        return by_words
+    of_the_family = [n for n, each in enumerate(candidates) if instrument(each, families) == family]
+    if not member:
+        return of_the_family
+    return by_words or [n for n in of_the_family if not _meaning(candidates[n]) & _MEMBER_NAMES]
+
+
+def _meaning(name: str) -> set[str]:
+    """A name's words, with each word for an instrument in one spelling."""
+    return {_MEMBERS.get(ALIASES.get(word, ""), {}).get(word) or ALIASES.get(word, word) for word in words_of(name)}
+
+
+def without_title(tracks: Sequence[str]) -> list[str]:
+    """The words of each name, without those that all have, such as a song's title. They tell no track from another.
+
+    They stay if they are all that says what plays, as in Vox 1 and Vox 2.
+    """
+    words = [words_of(track) for track in tracks]
+    named = [Counter(each) for each in words if each]
+    shared = reduce(and_, named) if len(named) > 1 else Counter()
+    shared = Counter({word: count for word, count in shared.items() if not word.isdecimal()})
+    remainders = []
+    for each in words:
+        remainders.append(list(each))
+        for word in shared.elements():
+            if word in remainders[-1]:
+                remainders[-1].remove(word)
+    is_title = any(word in ALIASES for each in remainders for word in each) or not set(shared) <= _VOCABULARY
+    is_title &= not set(shared) <= {"bass", "di", *_AMPLIFIER, *_POSITIONS}  # as in Bass Drum and Bass Guitar
+    return [" ".join(each)[:LONGEST].strip() for each in (remainders if is_title else words)]
+
+
 def of_track(track: str) -> str:
     """A recorder's name for a track, or a file's, as a cleaned name. It is empty if it has no letter or digit."""
     return " ".join(re.findall(r"\w[\w-]*", track.lower()))[:LONGEST].strip()
@@ -160,6 +214,9 @@ def read_tracks(tracks: Sequence[str | None], known: Collection[str]) -> list[Tr
 def of_tracks(tracks: Sequence[str], known: Collection[str]) -> list[str]:
     """The players that a recorder's track names speak of. Tracks such as Mix L or Room speak of none."""
     players: dict[tuple[object, ...], str] = {}
+    tracks = [
+        own if words_of(own) == bare.split() else bare for own, bare in zip(tracks, without_title(tracks), strict=True)
+    ]
     for name, track in zip(tracks, read_tracks(tracks, known), strict=True):
         if track.instrument and not track.is_room:
             is_understood = instrument(of_track(name), known) == track.instrument

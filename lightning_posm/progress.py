@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
+from lightning_posm.text import printable
+
 T = TypeVar("T")
 
 
@@ -18,8 +20,8 @@ def progress_bar(description: str) -> Iterator[Callable[[float], None]]:
     from rich.markup import escape
     from rich.progress import Progress
 
-    with Progress(console=Console(stderr=True), transient=True) as progress:
-        task = progress.add_task(escape(description), total=1)
+    with Progress(console=Console(stderr=True, emoji=False), transient=True) as progress:
+        task = progress.add_task(escape(printable(description)), total=1)
         yield lambda share: progress.update(task, completed=share)
 
 

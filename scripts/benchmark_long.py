@@ -76,9 +76,7 @@ def write_recording(path: Path, case: Case, stems: Path) -> None:
         line = [(centre + 0.08 * n * simulation.towards(0), None) for n in range(case.n_mics)]
         responses = simulation.simulate((6.5, 5, 2.8), 0.4, line, places, RATE)
     mixture, n_loops = rooms.convolve(played, responses).sum(0), round(case.minutes * 60 / LOOP_SECONDS)
-    with audio.wav_writer(path, RATE, len(mixture), n_loops * mixture.shape[-1]) as append:
-        for _ in range(n_loops):
-            append(0.5 * mixture / mixture.abs().max())
+    audio.write_stems(path.parent, [path.stem], [0.5 * mixture[None] / mixture.abs().max()] * n_loops, RATE)
 
 
 def measure(case: Case, stems: Path, checkouts: list[Path], rounds: int) -> None:

@@ -28,7 +28,7 @@ from torch import Tensor
 
 from lightning_posm import PoSMIDLMA, Separator
 from lightning_posm.bss import STFT
-from lightning_posm.bss.memory import keep_freed_memory
+from lightning_posm.cli.memory import keep_freed_memory
 
 ITERATIONS, BASES, RATE = 100, 20, 8000
 SOURCES = ("vocals", "drums", "bass", "other")

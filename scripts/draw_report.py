@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import render_midi
 import torch
-from field_scenes import stage_responses
 from playwright.sync_api import sync_playwright
+from scenes.field import stage_responses
 from timbral_gap import FIRST_SEED, SOUNDFONTS
 
 from lightning_posm import audio, cli

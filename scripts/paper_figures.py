@@ -12,7 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import timbral_gap
-from field_scenes import PAIRS
+from scenes import PAIRS
 
 from lightning_posm import files
 from lightning_posm.bss import Settings
@@ -86,7 +86,7 @@ def main() -> None:
     print_table(
         ["Method", *COLUMNS], [[label, *(f"{scores[label, each]:.2f}" for each in COLUMNS)] for label in labels]
     )
-    print_leads(results, [("idlma", "ilrma"), (f"posm-wx {alpha:g}", "idlma"), *OTHER_DESIGNS])
+    print_leads(results, [("idlma", "ilrma"), (f"posm {alpha:g}", "idlma"), *OTHER_DESIGNS])
 
     mixtures.cases = [case.reversed() for case in mixtures.cases]
     experiment.run(mixtures, model, with_a_late_nmf(alpha), options.out / "other-order", False)

@@ -10,7 +10,8 @@ import logging
 from pathlib import Path
 
 import torch
-from full_band_scenes import SCENES, TREBLE, Split
+from scenes import TREBLE
+from scenes.full_band import SCENES, Split
 from torch import Tensor
 
 from lightning_posm import BleedRemover, Separator, audio

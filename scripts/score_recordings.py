@@ -14,11 +14,12 @@ from logging.handlers import BufferingHandler
 from pathlib import Path
 from statistics import fmean, median
 
-import field_scenes
 import numpy as np
 import torch
-from field_scenes import Clip, Take
 from pyroomacoustics.bss import fastmnmf2
+from scenes import Take
+from scenes import field as field_scenes
+from scenes.field import Clip
 from scipy.signal import coherence, welch
 from torch import Tensor
 

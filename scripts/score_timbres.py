@@ -12,7 +12,8 @@ from pathlib import Path
 from statistics import fmean
 
 import torch
-from full_band_scenes import Split, Take, dry, in_the_garage, on_an_array
+from scenes import Take, on_an_array
+from scenes.full_band import Split, dry, in_the_garage
 
 from lightning_posm import Separator
 from lightning_posm.evaluation import metrics, paired

@@ -19,12 +19,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from lightning_posm import PoSMIDLMA, Separator, audio, files
+from lightning_posm import PoSMIDLMA, audio, files
 from lightning_posm.data import rooms
 from lightning_posm.data.mixtures import FixedMixtures
 from lightning_posm.evaluation import paired
-from lightning_posm.evaluation.curves import improvement_by_iteration
 from lightning_posm.evaluation.experiment import load_mixtures
+from lightning_posm.evaluation.known import PaperSystem, improvement_by_iteration
 from lightning_posm.weights.storage import Model, load_model
 
 GAPS = {"synthesised bass": ("bass", render_midi.SYNTH_BASS), "hand percussion": ("drums", render_midi.HAND_PERCUSSION)}
@@ -63,7 +63,7 @@ def trace(model: Model, known: FixedMixtures, part: render_midi.Part, synths: An
                 core = PoSMIDLMA(
                     networks, weight, unscaled_nmf=True, nmf_warmup=warmup, seed=seed, stft=model.info.stft
                 )
-                separator = Separator(core, sources, model.info.sample_rate)
+                separator = PaperSystem(core, model.info.sample_rate)
                 curve = improvement_by_iteration(separator, {**known[0], "images": images}, EVERY)
                 curves[timbre, method].append(torch.tensor(curve)[:, 1])
     return curves

@@ -1,8 +1,6 @@
-import io
 import os
 import shutil
 import subprocess
-import tarfile
 from functools import cache
 from pathlib import Path
 
@@ -131,20 +129,6 @@ def trained(corpus, tmp_path_factory):
         "fit", "--config", REPO / "configs/quick.yaml", *TINY, "--data.root", corpus, "--trainer.default_root_dir", root
     )
     return root
-
-
-@pytest.fixture(scope="session", params=["2e805de", "c61d95a"])
-def released(request, tmp_path_factory):
-    """A folder with the source of a release. These two stored format versions 1 and 2."""
-    archive = subprocess.run(["git", "archive", request.param], cwd=REPO, capture_output=True)
-    if archive.returncode:
-        skip("the repository's history is not here")
-    folder = tmp_path_factory.mktemp("released")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-        files.extractall(folder, filter="data")
-    (folder / "torchaudio").mkdir()  # which it imports even for audio that is at the right rate
-    (folder / "torchaudio/functional.py").write_text("def resample(x, a, b):\n    assert a == b\n    return x\n")
-    return folder
 
 
 @pytest.fixture

@@ -16,7 +16,7 @@ import torch
 from lightning import Callback
 from torch import nn
 
-from lightning_posm import audio
+from lightning_posm import InputError, audio
 from lightning_posm.cli import main
 from lightning_posm.data import rooms, simulation
 from lightning_posm.data.synthetic import synthesise as band
@@ -218,3 +218,23 @@ def track_list(*names):
 
 def hiss(like, dbfs, seed=0):
     return 10 ** (dbfs / 20) * noise(*like.shape, seed=seed, dtype=like.dtype)
+
+
+class Meanwhile(Callback):
+    """Starts the command in `Meanwhile.command` once training has begun, and keeps its refusal."""
+
+    command, error = (), None
+
+    def on_train_start(self, trainer, pl_module):
+        Meanwhile.error = refusal(*Meanwhile.command)
+
+
+class StopAt(Callback):
+    """Interrupts a run before this step, after its last checkpoint."""
+
+    def __init__(self, step: int):
+        self.step = step
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if trainer.global_step == self.step:
+            raise InputError("Stopped.")

@@ -48,6 +48,13 @@ def test_own_models_train_by_class_path(my_models, fit, tmp_path):
     last = fit("--config", tmp_path / "own.yaml", *options, config="finetune.yaml") / "checkpoints/last.ckpt"
     trained = storage.read_checkpoint(last)["state_dict"]["source_model.factors.1.log_floor"]
     assert trained != -5
+    cli("export", last, "--out", tmp_path / "model")
+    exported = Separator.pretrained(["vocals", "drums"], model=tmp_path / "model").core
+    assert exported.source_model.factors[1].log_floor == trained
+    assert isinstance(exported.spatial_model, my_models.PlainProjection)
+    assert (
+        FineTuning(sources=["vocals", "drums"], weights=tmp_path / "model").source_model.factors[1].log_floor == trained
+    )
     own = my_models.Product([my_models.Networks(), my_models.LocalAverage()])
     assert FineTuning.load_from_checkpoint(last, source_model=own).source_model.factors[1].log_floor == trained
 

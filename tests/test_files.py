@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from support import cli, in_a_room, refusal, spawn
 
 from lightning_posm import InputError, audio
@@ -85,3 +86,13 @@ def test_the_next_run_removes_what_a_killed_one_left(tmp_path):
     assert len(list(tmp_path.iterdir())) == 1
     write(Destination(tmp_path / "next"), a=b"")
     assert [path.name for path in tmp_path.iterdir()] == ["next"]
+
+
+def test_overwrite_removes_our_earlier_results_and_no_other_file(tmp_path):
+    audio.write_wav(take := tmp_path / "take.wav", in_a_room(seconds=2).sum(0), 8000)
+    cli("separate", take, "--sources=vocals,drums,bass", "--report", "--out", tmp_path)
+    out = tmp_path / "take"
+    audio.write_wav(out / "guitar.wav", torch.zeros(9), 8000)
+    (out / "my bass.wav").write_bytes((out / "bass.wav").read_bytes())
+    cli("separate", take, "--sources=vocals,drums", "--format=flac", "--overwrite", "--out", tmp_path)
+    assert {path.name for path in out.iterdir()} == {"vocals.flac", "drums.flac", "guitar.wav", "my bass.wav"}

@@ -2,7 +2,7 @@ import pytest
 
 from lightning_posm import names
 from lightning_posm.audio import naming
-from lightning_posm.separator.line_up import roles_of
+from lightning_posm.separator.roles import roles_of
 
 KNOWN = ["vocals", "bass", "drums", "guitar", "piano", "other"]
 

@@ -1,4 +1,4 @@
-"""Cutting, joining and retiming audio that comes in blocks of (channels, samples)."""
+"""Cutting, joining and resampling audio that comes in blocks of (channels, samples)."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import zip_longest
@@ -27,12 +27,16 @@ def reblock(blocks: Iterable[Tensor], size: int) -> Iterator[Tensor]:
         yield torch.cat(waiting, -1)
 
 
-def side_by_side(streams: Sequence[Iterable[Tensor]], n_channels: Sequence[int]) -> Iterator[Tensor]:
+def side_by_side(
+    streams: Sequence[Iterable[Tensor]], n_channels: Sequence[int], ends_with_first: bool = False
+) -> Iterator[Tensor]:
     """The streams' channels in order, in blocks of `BLOCK`. One that ends early is followed by silence."""
     for blocks in zip_longest(*(reblock(stream, BLOCK) for stream in streams)):
-        length = max(block.shape[-1] for block in blocks if block is not None)
-        filled = (torch.zeros(n, 0) if block is None else block for block, n in zip(blocks, n_channels, strict=True))
-        yield blocks[0] if len(blocks) == 1 else torch.cat([pad(each, (0, length - each.shape[-1])) for each in filled])
+        filled = [torch.zeros(n, 0) if block is None else block for block, n in zip(blocks, n_channels, strict=True)]
+        length = filled[0].shape[-1] if ends_with_first else max(block.shape[-1] for block in filled)
+        if not length:
+            return
+        yield filled[0] if len(filled) == 1 else torch.cat([pad(each, (0, length - each.shape[-1])) for each in filled])
 
 
 def shifted(blocks: Iterable[Tensor], delay: int) -> Iterator[Tensor]:
@@ -46,16 +50,16 @@ def shifted(blocks: Iterable[Tensor], delay: int) -> Iterator[Tensor]:
         delay = min(0, delay + block.shape[-1])
 
 
-def retimed(blocks: Iterable[Tensor], n_channels: int, rate: float, new_rate: float) -> Iterator[Tensor]:
-    """Resampled by any ratio, such as that of two clocks."""
-    retimer = Retimer(n_channels, rate, new_rate)
-    yield from map(retimer.push, blocks)
+def resampled(blocks: Iterable[Tensor], n_channels: int, rate: float, new_rate: float) -> Iterator[Tensor]:
+    """Resample blocks by any ratio, such as that of two clocks."""
+    resampler = StreamResampler(n_channels, rate, new_rate)
+    yield from map(resampler.push, blocks)
     if rate != new_rate:
-        yield retimer.finish()
+        yield resampler.finish()
 
 
-class Retimer:
-    """`retimed`, for blocks that are handed over one at a time."""
+class StreamResampler:
+    """Resamples blocks that are handed over one at a time."""
 
     def __init__(self, n_channels: int, rate: float, new_rate: float) -> None:
         self.n_channels, self.stream = n_channels, None

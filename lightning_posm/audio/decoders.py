@@ -39,9 +39,9 @@ class Libsndfile:
             self.sample_rate, self.n_channels, self.n_samples = file.samplerate, file.channels, file.frames
             require(file.format not in MISREAD_BY_LIBSNDFILE and 0 < file.frames < 2**62, "of unknown length")
 
-    def blocks(self) -> Iterator[Tensor]:
+    def blocks(self, dtype: str) -> Iterator[Tensor]:
         with self._open() as file:
-            while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+            while len(block := file.read(BLOCK, dtype=dtype, always_2d=True)):
                 yield torch.from_numpy(block).T
 
     @contextmanager
@@ -63,13 +63,13 @@ class UnfinishedWav:
         require(self._subtype and layout.sample_rate, "not plain samples")
         self.sample_rate, self.n_channels, self.n_samples = layout.sample_rate, layout.n_channels, layout.n_samples
 
-    def blocks(self) -> Iterator[Tensor]:
+    def blocks(self, dtype: str) -> Iterator[Tensor]:
         with self._path.open("rb") as handle:
             window = parts.Window(handle, range(self._layout.start, self._layout.end))
             with soundfile.SoundFile(
                 window, "r", self.sample_rate, self.n_channels, self._subtype, "LITTLE", "RAW"
             ) as file:
-                while len(block := file.read(BLOCK, dtype="float32", always_2d=True)):
+                while len(block := file.read(BLOCK, dtype=dtype, always_2d=True)):
                     yield torch.from_numpy(block).T
 
 
@@ -84,12 +84,12 @@ class PyAV:
             frames, self.n_breaks = parts.mp3_parts(data)
             links = parts.ogg_parts(data)
             self.n_bad_pages = parts.bad_ogg_pages(data) if links else 0
-            self._parts = frames or links or [range(len(data))]
+            self.parts = frames or links or [range(len(data))]
         self._format = "mp3" if frames else None
         if layout and layout.size_is_wrong:
-            self._options["ignore_length"], self._parts = "1", [range(layout.end)]
+            self._options["ignore_length"], self.parts = "1", [range(layout.end)]
 
-        with self._open(self._parts[0]) as (container, streams):
+        with self.opened(self.parts[0]) as (container, streams):
             require(len(streams) > (stream or 0), f"{name}: no audio track. Give a file with sound.")
             first = streams[stream or 0]
             alike = [n for n, each in enumerate(streams) if each.rate == first.rate]
@@ -99,17 +99,17 @@ class PyAV:
                 (n, streams[n].channels, round(at - starts[0])) for n, at in zip(chosen, starts, strict=True)
             ]
             self.sample_rate, self.n_channels = first.rate, sum(channels for _, channels, _ in self._tracks)
-            seconds = (container.duration or 0) / 1e6 * sum(map(len, self._parts)) / len(self._parts[0])
+            seconds = (container.duration or 0) / 1e6 * sum(map(len, self.parts)) / len(self.parts[0])
             self.n_samples = layout.n_samples if layout and layout.size_is_wrong else round(seconds * first.rate)
 
-    def blocks(self) -> Iterator[Tensor]:
-        tracks = [shifted(self._decode(index, channels), delay) for index, channels, delay in self._tracks]
+    def blocks(self, dtype: str) -> Iterator[Tensor]:
+        tracks = [shifted(self._decode(index, channels, dtype), delay) for index, channels, delay in self._tracks]
         return side_by_side(tracks, [channels for _, channels, _ in self._tracks])
 
-    def _decode(self, index: int, n_channels: int) -> Iterator[Tensor]:
+    def _decode(self, index: int, n_channels: int, dtype: str) -> Iterator[Tensor]:
         changes = f"{self._name}: the rate or the channels change part way. Export it again as WAV."
-        for part in self._parts:
-            with self._open(part) as (container, streams):
+        for part in self.parts:
+            with self.opened(part) as (container, streams):
                 require(index < len(streams), changes)
                 audio = streams[index]
                 # AAC pads its last frame, and only an MP4 header knows where the sound ends.
@@ -126,10 +126,10 @@ class PyAV:
                     samples = samples if frame.format.is_planar else samples.reshape(-1, n_channels).T
                     samples, remaining = samples[:, :remaining], max(0, remaining - frame.samples)
                     zero = 128 if samples.dtype == np.uint8 else 0
-                    yield torch.from_numpy((samples.astype(np.float32) - zero) / _PCM_SCALE.get(samples.dtype.name, 1))
+                    yield torch.from_numpy((samples.astype(dtype) - zero) / _PCM_SCALE.get(samples.dtype.name, 1))
 
     @contextmanager
-    def _open(self, part: range) -> Iterator[tuple[Any, list[Any]]]:
+    def opened(self, part: range) -> Iterator[tuple[Any, list[Any]]]:
         """The container, and its audio streams."""
         import av
 

@@ -1,4 +1,4 @@
-"""What a Broadcast WAV says beside its samples, and what of it a file that is made from it keeps."""
+"""What a WAV or FLAC file says beside its samples, and what of it a file that is made from it keeps."""
 
 import re
 from contextlib import suppress
@@ -8,7 +8,13 @@ from xml.etree import ElementTree
 BEXT_SIZE = 602
 # Within a bext chunk
 DESCRIPTION, TIME_REFERENCE, VERSION, LOUDNESS = slice(0, 256), slice(338, 346), slice(346, 348), slice(412, 422)
+ORIGINATOR_REFERENCE, UMID = slice(288, 320), slice(348, 412)
 TRACK_LINE = re.compile(rb"[a-z]TRK\d+=([^\r\n\0]*)\r?\n?")  # such as sTRK1=Vocals, in a recorder's description
+# Elements of iXML
+UNIQUE_IDS = {"FILE_UID", "FILE_SET", "BWF_UMID", "BWF_ORIGINATOR_REFERENCE"}
+HIGH_WORDS = {"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI", "BWF_TIME_REFERENCE_HIGH"}
+LOW_WORDS = {"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO", "BWF_TIME_REFERENCE_LOW"}
+RATES = {"FILE_SAMPLE_RATE", "TIMESTAMP_SAMPLE_RATE"}
 
 
 @dataclass(frozen=True)
@@ -17,11 +23,19 @@ class Metadata:
     bext: bytes = b""  # with the recording's date and time
     ixml: bytes = b""  # with its timecode rate
     channel_mask: int = 0  # which loudspeaker each channel is for
+    chunks: tuple[tuple[bytes, bytes], ...] = ()  # a WAV's other chunks by name, such as its markers
+    tags: tuple[bytes, ...] = ()  # a FLAC's other comments, such as b"TITLE=Song"
+    blocks: tuple[tuple[int, bytes], ...] = ()  # and its other blocks by type, such as a cue sheet
 
     @classmethod
-    def read(cls, bext: bytes, ixml: bytes, channel_mask: int) -> "Metadata":
+    def of_wav(cls, bext: bytes, ixml: bytes, channel_mask: int, chunks: list[tuple[bytes, bytes]]) -> "Metadata":
         stamp = int.from_bytes(bext[TIME_REFERENCE], "little") if len(bext) >= TIME_REFERENCE.stop else None
-        return cls(stamp, bext, ixml, channel_mask)
+        speed = _parsed(ixml).find("SPEED")
+        if stamp is None and speed is not None:
+            high, low = (speed.findtext(f"TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_{word}", "") for word in ("HI", "LO"))
+            if re.fullmatch(r"[0-9]{1,10} [0-9]{1,10}", f"{high.strip()} {low.strip()}"):
+                stamp = int(high) * 2**32 + int(low)
+        return cls(stamp, bext, ixml, channel_mask, tuple(chunks))
 
     def track_names(self) -> dict[int, str]:
         """By channel: from iXML's track list, or else from the lines that recorders put in bext's description."""
@@ -33,40 +47,55 @@ class Metadata:
         return {channel: name.strip() for channel, name in (names or dict(enumerate(lines))).items() if name.strip()}
 
     def later_by(self, n_samples: int) -> "Metadata":
-        """For audio that starts so many samples later."""
-        return (
-            self
-            if self.time_reference is None
-            else replace(self, time_reference=max(0, self.time_reference + n_samples))
-        )
+        """The metadata of audio that starts so many samples later. Markers would be in the wrong place there."""
+        if not n_samples:
+            return self
+        stamp = None if self.time_reference is None else max(0, self.time_reference + n_samples)
+        return replace(self, time_reference=stamp, chunks=(), blocks=())
+
+    def moved(self, time_reference: int | None, sample_rate: int) -> "Metadata":
+        """The metadata of the audio once it has been resampled, and put in another place."""
+        root = _parsed(self.ixml)
+        _set_text(root, RATES, sample_rate)
+        _remove(root, {"SYNC_POINT_LIST"} | (HIGH_WORDS | LOW_WORDS if time_reference is None else set()))
+        return replace(self, time_reference=time_reference, ixml=_serialised(root), chunks=(), blocks=())
 
     def for_other_channels(self) -> "Metadata":
-        """Without what describes the original's channels."""
+        """The metadata without what describes the original's channels."""
         root = _parsed(self.ixml)
-        for element in root.findall("TRACK_LIST") + root.findall("TRACK"):
-            root.remove(element)
+        _remove(root, {"TRACK_LIST", "TRACK"})
         description = TRACK_LINE.sub(b"", self.bext[DESCRIPTION]).ljust(DESCRIPTION.stop, b"\0")
         bext = self.bext and description + self.bext[DESCRIPTION.stop :]
-        return Metadata(self.time_reference, bext, _serialised(root), channel_mask=0)
+        return Metadata(self.time_reference, bext, _serialised(root))
 
-    def chunks(self) -> dict[bytes, bytes]:
-        """bext and iXML with this time reference. The original's loudness figures no longer hold, and are left out."""
-        chunks, root = {}, _parsed(self.ixml)
+    def wav_chunks(self, bits: int) -> list[tuple[bytes, bytes]]:
+        """The chunks of a new file. The original's loudness figures and unique IDs aren't true of it."""
+        chunks, root = [], _parsed(self.ixml)
+        _remove(root, UNIQUE_IDS | {"LOUDNESS"})
+        _set_text(root, {"AUDIO_BIT_DEPTH"}, bits)
         if self.time_reference is not None:
             bext = bytearray(self.bext.ljust(BEXT_SIZE, b"\0"))
             bext[TIME_REFERENCE] = (self.time_reference % 2**64).to_bytes(8, "little")
-            bext[VERSION], bext[LOUDNESS] = bytes([min(bext[VERSION.start], 1), 0]), bytes(10)
-            chunks[b"bext"] = bytes(bext)
-            high, low = divmod(self.time_reference, 2**32)
-            stamps = {
-                "SPEED/TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_HI": high,
-                "SPEED/TIMESTAMP_SAMPLES_SINCE_MIDNIGHT_LO": low,
-            }
-            stamps |= {"BEXT/BWF_TIME_REFERENCE_HIGH": high, "BEXT/BWF_TIME_REFERENCE_LOW": low}
-            for path, value in stamps.items():
-                for element in root.findall(path):
-                    element.text = str(value)
-        return chunks | ({b"iXML": ixml} if (ixml := _serialised(root)) else {})
+            bext[VERSION] = bytes([min(bext[VERSION.start], 1), 0])
+            for field in (LOUDNESS, ORIGINATOR_REFERENCE, UMID):
+                bext[field] = bytes(field.stop - field.start)
+            chunks.append((b"bext", bytes(bext)))
+            _set_text(root, HIGH_WORDS, self.time_reference // 2**32)
+            _set_text(root, LOW_WORDS, self.time_reference % 2**32)
+        if ixml := _serialised(root):
+            chunks.append((b"iXML", ixml))
+        return [*chunks, *self.chunks]
+
+
+def _set_text(root: ElementTree.Element, tags: set[str], value: int) -> None:
+    for element in root.iter():
+        if element.tag in tags:
+            element.text = str(value)
+
+
+def _remove(root: ElementTree.Element, tags: set[str]) -> None:
+    for parent in list(root.iter()):
+        parent[:] = [child for child in parent if child.tag not in tags]
 
 
 def _parsed(ixml: bytes) -> ElementTree.Element:

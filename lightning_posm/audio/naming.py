@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from itertools import count
 from pathlib import Path
 
@@ -25,10 +26,11 @@ def as_file_name(text: str) -> str:
 def distinct(names: Sequence[str]) -> list[str]:
     """The names, numbered where an earlier one is the same in any letter case."""
     chosen: dict[str, str] = {}
-    reserved = set(map(_folded, names))
+    reserved, numbers = set(map(_folded, names)), defaultdict[str, Iterator[int]](lambda: count(2))
     for name in names:
         if _folded(name) in chosen:
-            name = next(f"{name}-{n}" for n in count(2) if _folded(f"{name}-{n}") not in {*chosen, *reserved})
+            numbered = (f"{name}-{n}" for n in numbers[_folded(name)])
+            name = next(each for each in numbered if _folded(each) not in chosen and _folded(each) not in reserved)
         chosen[_folded(name)] = name
     return list(chosen.values())
 

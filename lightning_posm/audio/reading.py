@@ -1,10 +1,10 @@
-"""The read stage: paths in, a recording out."""
+"""The read stage: a path in, blocks of samples out."""
 
 import shutil
 import tempfile
 import weakref
-from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,8 @@ import torch
 from natsort import natsorted, ns
 from torch import Tensor
 
-from lightning_posm.audio import wave
-from lightning_posm.audio.blocks import BLOCK, reblock, retimed, side_by_side
+from lightning_posm.audio import flac, wave
+from lightning_posm.audio.blocks import BLOCK, reblock
 from lightning_posm.audio.decoders import Libsndfile, PyAV, UnfinishedWav
 from lightning_posm.audio.metadata import Metadata
 from lightning_posm.errors import InputError, require
@@ -35,7 +35,7 @@ class AudioFile:
     sample_rate: int
     n_channels: int
     n_samples: int  # as the header has it: exact for PCM, an estimate or 0 for other formats
-    time_reference: int | None  # of a Broadcast WAV: its first sample, counted from midnight
+    time_reference: int | None  # of a Broadcast WAV or a FLAC file: its first sample, counted from midnight
     metadata: Metadata
     track_names: list[str]  # the recorder's name for each channel, or ""
     notices: list[str]
@@ -47,8 +47,9 @@ class AudioFile:
         require(stored.is_file(), f"{path}: no such file. Check the path.")
         require(stored.stat().st_size, f"{path}: the file is empty. Copy it from the recorder again.")
         with stored.open("rb") as file:
-            layout = wave.read_layout(file)
-        self._stored, self._version = stored, _version_of(stored)
+            self.layout = layout = wave.read_layout(file)
+            self.metadata = layout.metadata if layout else flac.read_metadata(file) or Metadata()
+        self.stored, self._version = stored, _version_of(stored)
         decoder: Libsndfile | UnfinishedWav | PyAV | None = None
         with suppress(InputError):
             decoder = (
@@ -56,7 +57,6 @@ class AudioFile:
             )
         self._decoder = decoder = decoder or PyAV(stored, self.path, stream, layout)
         self.sample_rate, self.n_channels, self.n_samples = decoder.sample_rate, decoder.n_channels, decoder.n_samples
-        self.metadata = layout.metadata if layout else Metadata()
         self.time_reference, named = self.metadata.time_reference, self.metadata.track_names()
         self.track_names = [named.get(channel, "") for channel in range(self.n_channels)]
         self.notices = []
@@ -67,10 +67,14 @@ class AudioFile:
                 f"{self.path.name} is damaged in {decoder.n_bad_pages} place(s), and lacks its sound there."
             )
 
-    def blocks(self) -> Iterator[Tensor]:
-        """The audio from its start, in blocks of `BLOCK` samples and a shorter last one."""
+    def blocks(self, dtype: str = "float32") -> Iterator[Tensor]:
+        """The audio from its start, in blocks of `BLOCK` samples and a shorter last one.
+
+        Args:
+            dtype: "float64" keeps every bit of a 32-bit or a 64-bit file.
+        """
         self._check_unchanged()
-        for block in reblock(self._decoder.blocks(), BLOCK):
+        for block in reblock(self._decoder.blocks(dtype), BLOCK):
             self._check_unchanged()
             yield block
         self._check_unchanged()
@@ -83,9 +87,16 @@ class AudioFile:
         require(audio.isfinite().all(), f"{self.path}: some samples are NaN or infinite. Export it again.")
         return audio
 
+    @contextmanager
+    def container(self) -> Iterator[Any]:
+        """The file as PyAV opens it, to see how it is encoded."""
+        decoder = self._decoder if isinstance(self._decoder, PyAV) else PyAV(self.stored, self.path, 0, self.layout)
+        with decoder.opened(decoder.parts[0]) as (container, _):
+            yield container
+
     def _check_unchanged(self) -> None:
         require(
-            _version_of(self._stored) == self._version,
+            _version_of(self.stored) == self._version,
             f"{self.path}: the file changed while it was being read. Wait until it is written, and try again.",
         )
 
@@ -96,37 +107,6 @@ class AudioFile:
         with self.path.open("rb") as pipe, (folder / "input").open("wb") as copy:
             shutil.copyfileobj(pipe, copy)
         return folder / "input"
-
-
-class MicrophoneFiles:
-    """Files of one take, read as one whose channels are theirs in order, at the first one's rate.
-
-    They are taken to start together. The survey measures whether they do, from `devices`.
-    """
-
-    def __init__(self, paths: Sequence[str | Path]) -> None:
-        self.devices: list[Any] = [AudioFile(path) for path in paths]
-        self.sample_rate = self.devices[0].sample_rate
-        self.n_channels = sum(file.n_channels for file in self.devices)
-        self.track_names = [name for file in self.devices for name in file.track_names]
-        self.notices = [notice for file in self.devices for notice in file.notices]
-
-    @property
-    def n_samples(self) -> int:
-        return max(file.n_samples * self.sample_rate // file.sample_rate for file in self.devices)
-
-    @property
-    def metadata(self) -> Metadata:
-        return self.devices[0].metadata
-
-    @property
-    def time_reference(self) -> int | None:
-        return self.metadata.time_reference
-
-    def blocks(self) -> Iterator[Tensor]:
-        """As `AudioFile.blocks`. A file that ends early is followed by silence."""
-        each = [retimed(file.blocks(), file.n_channels, file.sample_rate, self.sample_rate) for file in self.devices]
-        return side_by_side(each, [file.n_channels for file in self.devices])
 
 
 def _version_of(path: Path) -> tuple[int, int, int] | None:

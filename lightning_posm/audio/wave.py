@@ -10,7 +10,11 @@ from lightning_posm.audio.metadata import Metadata
 WRAP = 2**32  # bytes, at which a plain WAV's sizes start again from 0
 PCM, FLOATS, EXTENSIBLE = 1, 3, 0xFFFE  # format tags
 SUBFORMAT = bytes.fromhex("000000001000800000aa00389b71")  # follows the tag in an extensible format's GUID
-LARGEST_METADATA, MOST_CHUNKS = 2**20, 1000
+LARGEST_METADATA, MOST_CHUNKS = 2**24, 1000
+MARK = b"posm"  # the chunk that holds `files.mark`
+# Chunks that no copy keeps: padding, and what sums up the samples or identifies the file.
+NOT_COPIED = {b"junk", b"pad ", b"fllr", b"free", b"fact", b"peak", b"levl", b"md5 ", b"ovwf", b"ovvw", b"dgda", MARK}
+NOT_COPIED |= {b"umid", b"uuid", b"minf"}
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Layout:
     sample_rate: int
     frame_bytes: int
     metadata: Metadata
+    form: bytes  # the whole fmt chunk
+    is_rf64: bool
 
     @property
     def n_samples(self) -> int:
@@ -38,6 +44,7 @@ def read_layout(file: IO[bytes]) -> Layout | None:
     if header[:4] not in (b"RIFF", b"RF64", b"BW64") or header[8:] != b"WAVE":
         return None
     chunks: dict[bytes, bytes] = {}
+    others: list[tuple[bytes, bytes]] = []
     data = None
     for _ in range(MOST_CHUNKS):
         if len(chunk := file.read(8)) < 8:
@@ -48,38 +55,42 @@ def read_layout(file: IO[bytes]) -> Layout | None:
             size = _true_size(file, start, declared, length)
             data = start, start + size, size > declared
         elif name in (b"ds64", b"fmt ", b"bext", b"iXML"):
-            chunks[name] = file.read(min(size, LARGEST_METADATA))
+            chunks[name] = file.read(min(size, LARGEST_METADATA // 16))
+        elif name.lower() not in {*NOT_COPIED, b"data"} and size <= min(LARGEST_METADATA, length - start):
+            others += [(name, file.read(size))] if all(32 <= byte < 127 for byte in name) else []
         file.seek(start + size + size % 2)
     if data is None:
         return None
     form = chunks.get(b"fmt ", b"").ljust(26, b"\0")
     tag, n_channels, sample_rate, _, frame_bytes, _, _, _, mask, inner_tag = struct.unpack_from("<HHIIHHHHIH", form)
-    metadata = Metadata.read(chunks.get(b"bext", b""), chunks.get(b"iXML", b""), mask if tag == EXTENSIBLE else 0)
-    return Layout(*data, inner_tag if tag == EXTENSIBLE else tag, n_channels, sample_rate, frame_bytes, metadata)
+    tag, mask = (inner_tag, mask) if tag == EXTENSIBLE else (tag, 0)
+    metadata = Metadata.of_wav(chunks.get(b"bext", b""), chunks.get(b"iXML", b""), mask, others)
+    return Layout(
+        *data, tag, n_channels, sample_rate, frame_bytes, metadata, chunks.get(b"fmt ", b""), b"ds64" in chunks
+    )
 
 
-def header(sample_rate: int, n_channels: int, bits: int, n_bytes: int, metadata: Metadata) -> bytes:
-    """All that precedes `n_bytes` of samples, which are floats if they have 32 bits.
+def fmt_chunk(sample_rate: int, n_channels: int, bits: int, is_float: bool, channel_mask: int = 0) -> bytes:
+    frame_bytes, tag = n_channels * bits // 8, FLOATS if is_float else PCM
+    form = struct.pack("<HIIHH", n_channels, sample_rate, sample_rate * frame_bytes, frame_bytes, bits)
+    if channel_mask:
+        return struct.pack("<H", EXTENSIBLE) + form + struct.pack("<HHIH", 22, bits, channel_mask, tag) + SUBFORMAT
+    return struct.pack("<H", tag) + form + bytes(2 * is_float)
+
+
+def header(form: bytes, n_bytes: int, metadata: Metadata, mark: bytes = b"", is_rf64: bool = False) -> bytes:
+    """All that precedes `n_bytes` of samples, whose fmt chunk is `form`.
 
     Its length doesn't depend on `n_bytes`: a chunk of padding gives its place to RF64's sizes where they are needed.
     """
-    frame_bytes, tag = n_channels * bits // 8, FLOATS if bits == 32 else PCM
-    form = struct.pack("<HIIHH", n_channels, sample_rate, sample_rate * frame_bytes, frame_bytes, bits)
-    if metadata.channel_mask:
-        form = (
-            struct.pack("<H", EXTENSIBLE)
-            + form
-            + struct.pack("<HHIH", 22, bits, metadata.channel_mask, tag)
-            + SUBFORMAT
-        )
-    else:
-        form = struct.pack("<H", tag) + form + bytes(2 * (tag == FLOATS))
+    tag, _, _, _, frame_bytes, bits = struct.unpack_from("<HHIIHH", form)
     chunks = _chunk(b"fmt ", form)
-    if tag == FLOATS:
+    if tag != PCM:
         chunks += _chunk(b"fact", struct.pack("<I", min(n_bytes // frame_bytes, WRAP - 1)))
-    chunks += b"".join(_chunk(name, content) for name, content in metadata.chunks().items())
+    chunks += _chunk(MARK, mark) if mark else b""
+    chunks += b"".join(_chunk(name, content) for name, content in metadata.wav_chunks(bits))
     total = 4 + 36 + len(chunks) + 8 + n_bytes + n_bytes % 2
-    if total < WRAP - 1:
+    if total < WRAP - 1 and not is_rf64:
         start, size = b"RIFF" + struct.pack("<I", total) + b"WAVE" + _chunk(b"JUNK", bytes(28)), n_bytes
     else:
         sizes = _chunk(b"ds64", struct.pack("<QQQI", total, n_bytes, n_bytes // frame_bytes, 0))

@@ -1,14 +1,12 @@
 """The maths of PoSM-IDLMA, in torch alone. docs/method.md maps each equation to its function."""
 
-from lightning_posm.aliases import moved_from
-from lightning_posm.bss.iteration import Iteration
+from lightning_posm.bss.algorithm import Iteration
 from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.sources import SourceModel
+from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Instrument, JointNetwork
 from lightning_posm.bss.sources.features import Features
-from lightning_posm.bss.sources.joint import ContextNetwork, Instrument, JointNetwork
-from lightning_posm.bss.sources.post_filter import Estimate
 from lightning_posm.bss.spatial import SpatialModel
 from lightning_posm.bss.stft import STFT
 
@@ -26,5 +24,3 @@ __all__ = [
     "SourceModel",
     "SpatialModel",
 ]
-
-__getattr__ = moved_from(__name__)

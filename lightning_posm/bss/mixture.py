@@ -60,13 +60,6 @@ def coloured(mixture: Mixture, covariances: Tensor) -> Tensor:
     return colouring @ covariances @ colouring.mH
 
 
-def whitened(mixture: Mixture, covariances: Tensor) -> Tensor:
-    """The inverse of `coloured`."""
-    colouring = mixture.colouring.movedim(-1, 1).unsqueeze(1)
-    half = torch.linalg.solve_triangular(colouring, covariances.to(colouring.dtype), upper=False)
-    return torch.linalg.solve_triangular(colouring, half.mH, upper=False)
-
-
 def change_of_whitening(old_colouring: Tensor, new: Mixture) -> Tensor:
     """B (batch, bins, mics, mics), such that a filter W on the old whitened mixture is W B on the `new` one."""
     return torch.linalg.solve_triangular(old_colouring.movedim(-1, 1), new.colouring.movedim(-1, 1), upper=False)

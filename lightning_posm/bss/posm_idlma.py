@@ -8,32 +8,36 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.aliases import moved_from
-from lightning_posm.bss import algorithm, factory, trust
-from lightning_posm.bss.algorithm import Problem, Schedule, algorithm_1
-from lightning_posm.bss.iteration import Iteration, SpatialFit
-from lightning_posm.bss.mixture import Mixture, change_of_whitening
-from lightning_posm.bss.settings import AUTO, Settings
+from lightning_posm.bss import algorithm
+from lightning_posm.bss.algorithm import Iteration, Problem, Schedule, SpatialFit, algorithm_1
+from lightning_posm.bss.mixture import change_of_whitening
+from lightning_posm.bss.settings import (
+    Settings,
+    completed,
+    is_plain_ilrma,
+    networks_of,
+    source_model_of,
+    spatial_model_of,
+    stand_in_for,
+)
 from lightning_posm.bss.shortcuts import InnerShortcut
 from lightning_posm.bss.sources import SourceModel
+from lightning_posm.bss.sources.dnn import Estimate
 from lightning_posm.bss.sources.network_input import NetworkInput
-from lightning_posm.bss.sources.post_filter import Estimate
 from lightning_posm.bss.spatial import SpatialModel
 from lightning_posm.bss.stft import STFT
 from lightning_posm.errors import require
-
-__all__ = ["MAX_MICS", "Iteration", "PoSMIDLMA", "State", "update_with_nmf"]  # noqa: F822 (the last two are aliases)
-__getattr__ = moved_from(__name__)
 
 MAX_MICS = 32
 
 
 class PoSMIDLMA(nn.Module):
-    """Independent deeply learned matrix analysis with a product of source models.
+    """Independent deeply learned matrix analysis with a product of source models: the paper's Algorithm 1.
 
     Args:
         networks: One entry for each source: a module from magnitudes (..., bins, frames) to standard
             deviations of that shape, or None for a source that NMF alone models.
+        unscaled_nmf: Fit the NMF to W x, as the paper's derivation does. False follows its listing.
         stft: The transform that made the spectrograms. Only `consistency` needs it. By default, a
             half-overlapping Hamming window.
         source_model: Takes the place of the source model that the settings stand for.
@@ -51,6 +55,7 @@ class PoSMIDLMA(nn.Module):
         epsilon: float = 0.1,
         relative_floor: bool = True,
         *,
+        unscaled_nmf: bool = True,
         stft: STFT | None = None,
         source_model: SourceModel | None = None,
         spatial_model: SpatialModel | None = None,
@@ -64,7 +69,9 @@ class PoSMIDLMA(nn.Module):
         ):
             require(given is None or isinstance(given, kind), f"{name} must be a {kind.__name__}, not {given!r:.80}.")
         self.networks = nn.ModuleList(networks)  # type: ignore[arg-type]  # it does hold None
-        self.settings = Settings(alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, **extensions)
+        self.settings = Settings(
+            alpha, n_bases, n_outer, n_inner, epsilon, relative_floor, unscaled_nmf=unscaled_nmf, **extensions
+        )
         is_blind = not self.settings.network_weight or all(network is None for network in networks)
         require(is_blind or not self.settings.iva, "iva is blind: give None for every network.")
         self.stft = stft
@@ -73,11 +80,13 @@ class PoSMIDLMA(nn.Module):
 
     @property
     def source_model(self) -> SourceModel:
-        return self.given_source_model or factory.source_model_of(self.settings)
+        if self.given_source_model is None:
+            return source_model_of(self.settings)
+        return completed(self.given_source_model, self.settings)
 
     @property
     def spatial_model(self) -> SpatialModel:
-        return self.given_spatial_model or factory.spatial_model_of(self.settings)
+        return self.given_spatial_model or spatial_model_of(self.settings)
 
     def replace(self, **changes: Any) -> "PoSMIDLMA":
         """A module with the same networks and models, but for these arguments."""
@@ -85,9 +94,13 @@ class PoSMIDLMA(nn.Module):
         arguments |= {"source_model": self.given_source_model, "spatial_model": self.given_spatial_model}
         return PoSMIDLMA(**arguments | changes)
 
+    def with_fixed_alpha(self, **changes: Any) -> "PoSMIDLMA":
+        """As `replace`, but an alpha of "auto" is first turned into the number and the warm-up that it starts with."""
+        return self.replace(**asdict(self.settings.with_fixed_alpha()) | changes)
+
     def quickest_on(self, n_mics: int) -> "PoSMIDLMA":
         """This module, or on many microphones one with a spatial model that does about as well in far less time."""
-        model = None if self.given_spatial_model else factory.stand_in_for(self.settings, n_mics)
+        model = None if self.given_spatial_model else stand_in_for(self.settings, n_mics)
         return self.replace(spatial_model=model) if model else self
 
     def forward(self, spectrogram: Tensor, basis: Tensor | None = None, activation: Tensor | None = None) -> Tensor:
@@ -102,13 +115,12 @@ class PoSMIDLMA(nn.Module):
         spectrogram: Tensor,
         basis: Tensor | None = None,
         activation: Tensor | None = None,
-        covariances: Tensor | None = None,
-        after: Iteration | None = None,
+        *,
         start: SpatialFit | None = None,
         stems: Tensor | None = None,
     ) -> Iteration:
         """The last item of `iterate`."""
-        iterations = self.iterate(spectrogram, basis, activation, covariances, False, after, start, stems)
+        iterations = self.iterate(spectrogram, basis, activation, every=False, start=start, stems=stems)
         return deque(iterations, maxlen=1).pop()
 
     def iterate(
@@ -116,30 +128,21 @@ class PoSMIDLMA(nn.Module):
         spectrogram: Tensor,
         basis: Tensor | None = None,
         activation: Tensor | None = None,
-        covariances: Tensor | None = None,
+        *,
         every: bool = True,
-        after: Iteration | None = None,
         start: SpatialFit | None = None,
         stems: Tensor | None = None,
     ) -> Iterator[Iteration]:
-        """Run Algorithm 1, and yield its iterations. With `alpha="auto"`, the last is that of the chosen separation.
+        """Run Algorithm 1, and yield its iterations.
 
         Args:
-            covariances: Those of an earlier `Iteration`, for the full-rank model to start from.
             every: If false, yield only the last inner iteration of each outer one. That is quicker: the kernel,
                 `compiled` and `backprop_inner` apply only then.
-            after: An iteration on other frames of the same microphones, to go on from as if at the second outer
-                iteration. It needs demixing matrices.
-            start: The `spatial_fit` of such an iteration, for any spatial model to start from.
+            start: The `spatial_fit` of an iteration on any frames of the same microphones, to start from.
             stems: A rough separation (..., sources, bins, frames), for the networks to start from.
         """
         settings, source_model, spatial_model = self.settings, self.source_model, self.spatial_model
-        if settings.alpha == AUTO and not self.given_source_model:
-            first = self.replace(**settings.networks_leading)
-            iterations = first.iterate(spectrogram, basis, activation, covariances, every, after, start, stems)
-            yield from self._with_chosen_alpha(iterations, spectrogram)
-            return
-        self._check(spectrogram, spatial_model, covariances, after)
+        self._check(spectrogram, spatial_model)
         batch_shape = spectrogram.shape[:-3]
         mixture = spatial_model.prepare(spectrogram.reshape(-1, *spectrogram.shape[-3:]))
         first_stems = None if stems is None else self._as_stems_of(spectrogram, stems)
@@ -149,12 +152,16 @@ class PoSMIDLMA(nn.Module):
         factors = {"basis": basis, "activation": activation}
         given = {name: _as_batch(name, each, batch_shape) for name, each in factors.items() if each is not None}
         sources = source_model.start(mixture, list(self.networks), **given)
-        spatial = self._spatial_start(mixture, spatial_model, covariances, after.spatial_fit() if after else start)
+        spatial = start and spatial_model.carry_over(
+            start.state, change_of_whitening(start.colouring, mixture), mixture
+        )
+        if spatial is None:
+            spatial = spatial_model.start(mixture, len(self.networks))
 
-        schedule = Schedule(range(1 if after else 0, settings.n_outer), settings.n_inner, settings.backprop_outer)
+        schedule = Schedule(settings.n_outer, settings.n_inner, settings.backprop_outer)
         has_own_models = self.given_source_model or self.given_spatial_model
-        if not (every or after or has_own_models) and factory.is_plain_ilrma(settings, list(self.networks)):
-            schedule = Schedule(range(1), settings.n_outer * settings.n_inner)  # which the kernel runs in one call
+        if not (every or has_own_models) and is_plain_ilrma(settings, list(self.networks)):
+            schedule = Schedule(1, settings.n_outer * settings.n_inner)  # which the kernel runs in one call
         shortcut = None if every else InnerShortcut(problem, schedule.n_inner, settings)
         for state in algorithm_1(problem, algorithm.State(sources, spatial), schedule, shortcut):
             yield Iteration(problem, state, batch_shape)
@@ -170,45 +177,19 @@ class PoSMIDLMA(nn.Module):
             return target
         x = None if spectrogram is None else spectrogram.reshape(-1, *spectrogram.shape[-3:])
         given = NetworkInput(stems.reshape(-1, *stems.shape[-3:]), x)
-        model = factory.networks_of(self.settings)
+        model = networks_of(self.settings)
         parts = model.estimate(given, model.in_use(list(self.networks)), self.stft).estimate
         estimate = Estimate(*(part if part is None else part.reshape(stems.shape) for part in parts))  # type: ignore[arg-type]
         filtered = estimate.filter(target, self.settings.wiener_leak)
         return target + self.settings.post_filter * (filtered - target)
 
-    def _with_chosen_alpha(self, iterations: Iterator[Iteration], spectrogram: Tensor) -> Iterator[Iteration]:
-        latest = next(iterations)
-        for following in iterations:
-            yield latest
-            latest = following
-        networks = [network for network in self.networks if network is not None]
-        if len(set(networks)) < len(networks):
-            latest = trust.with_mended_order(latest, lambda mended: self._go_on(spectrogram, mended))
-        yield trust.with_chosen_alpha(latest, lambda: self.replace(**trust.NMF_LEADING).fit(spectrogram))
-
-    def _go_on(self, spectrogram: Tensor, mended: Iteration) -> Iteration:
-        leading = self.settings.networks_leading
-        if self.spatial_model.time_invariant:
-            return self.replace(**leading | trust.GOING_ON).fit(spectrogram, after=mended)
-        return self.replace(**leading | trust.STARTING_AGAIN).fit(spectrogram, start=mended.spatial_fit())
-
-    def _spatial_start(
-        self, mixture: Mixture, model: SpatialModel, covariances: Tensor | None, fit: SpatialFit | None
-    ) -> Any:
-        if covariances is not None:
-            return model.from_covariances(mixture, covariances.reshape(-1, *covariances.shape[-4:]))
-        carried = fit and model.carry_over(fit.state, change_of_whitening(fit.colouring, mixture), mixture)
-        return model.start(mixture, len(self.networks)) if carried is None else carried
-
     def _as_stems_of(self, spectrogram: Tensor, stems: Tensor) -> Tensor:
-        """With the batch on one axis."""
+        """The given stems, checked and with the batch on one axis."""
         shape = (*spectrogram.shape[:-3], len(self.networks), *spectrogram.shape[-2:])
         require(stems.shape == shape, f"stems need the shape {shape}, not {tuple(stems.shape)}.")
         return stems.reshape(-1, *shape[-3:]).to(spectrogram.dtype)
 
-    def _check(
-        self, spectrogram: Tensor, model: SpatialModel, covariances: Tensor | None, after: Iteration | None
-    ) -> None:
+    def _check(self, spectrogram: Tensor, model: SpatialModel) -> None:
         require(
             spectrogram.dtype in (torch.complex64, torch.complex128) and spectrogram.ndim >= 3 and spectrogram.numel(),
             "Expected a complex64 or complex128 spectrogram (..., mics, bins, frames), "
@@ -220,10 +201,6 @@ class PoSMIDLMA(nn.Module):
             n_mics >= fewest,
             f'{n_sources} sources need {fewest} or more channels, not {n_mics}, or else spatial="full_rank".',
         )
-        shape = (*spectrogram.shape[:-3], n_sources, spectrogram.shape[-2], n_mics, n_mics)
-        require(covariances is None or covariances.shape == shape, f"covariances need the shape {shape}.")
-        can_go_on = after is None or (model.time_invariant and after.problem.spatial_model.time_invariant)
-        require(can_go_on, "after is for iterative projection. Give covariances.")
         require(
             n_mics <= MAX_MICS, f"{n_mics} channels are more than {MAX_MICS}: the axes are (..., mics, bins, frames)."
         )

@@ -1,9 +1,16 @@
-"""Every option of the separation, defined and checked once."""
+"""Every option of the separation, and the source model and the spatial model that the options stand for."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from torch import Tensor, nn
+
+from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, SourceModel, StudentsT
+from lightning_posm.bss.sources.networks import Known
+from lightning_posm.bss.spatial import FullRank, IterativeProjection, JointDiagonal, PairwiseProjection, SpatialModel
 from lightning_posm.errors import require
 
 ONLY_FOR_IP = ("nu", "pairwise", "iva")
@@ -13,11 +20,11 @@ FIRST_ALPHA = {"ip": 0.5, "full_rank": 0.3}  # under "auto", while the networks 
 
 @dataclass(frozen=True)
 class Settings:
-    """Options of `PoSMIDLMA`. The defaults are the paper's Algorithm 1.
+    """Options of `PoSMIDLMA`, as a config or a model file has them. The defaults are the paper's Algorithm 1.
 
     Args:
         alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA. "auto" lets the networks
-            lead, and the NMF instead where the recording shows that they have gone wrong.
+            lead. A `Separator` then tries again, with the NMF leading, if the recording shows that they went wrong.
         n_bases: K, the NMF's bases for each source.
         n_outer: L, the number of network updates.
         n_inner: L', the NMF and demixing updates after each network update.
@@ -28,11 +35,13 @@ class Settings:
         seed: Seed of the NMF's random start.
         nmf_warmup: Hold the NMF back for this many network updates.
         consistency: Give the networks the nearest spectrogram that a waveform can have.
-        unscaled_nmf: Fit the NMF to W x rather than to the stems as projected back.
+        unscaled_nmf: Fit the NMF to W x, as the paper's derivation does, and not to the stems as projected back, as its
+            listing does. `PoSMIDLMA` has this on by default. A config has to ask for it.
         context: Show each `ContextNetwork` the rest of the mixture beside its own stem.
         wiener_refit: In the last network update, take R_dnn from the Wiener-filtered stems, so that the result
             gains from that filter and stays linear.
-        post_filter: Strength of the Wiener filter on the result, from 0 (off) to 1.
+        post_filter: Strength of the Wiener filter on the result, up to 1. By default there is none. 0 also turns off
+            the masks of a `Separator`'s full-band network, and so gives the spatial model's own result.
         wiener_leak: Share of a source's power that the Wiener filter expects in another stem.
         backprop_outer: Let gradients through only this many of the last network updates, which bounds
             memory. By default, through all.
@@ -60,7 +69,7 @@ class Settings:
     unscaled_nmf: bool = False
     context: bool = False
     wiener_refit: bool = False
-    post_filter: float = 0.0
+    post_filter: float | None = None
     wiener_leak: float = 0.1
     backprop_outer: int | None = None
     compiled: bool = False
@@ -90,6 +99,12 @@ class Settings:
         require(self.alpha or self.network_weight, "alpha and beta are both 0: give a source model some weight.")
 
     @property
+    def is_the_papers(self) -> bool:
+        """Whether this is Algorithm 1 with a fixed alpha, and with none of our extensions."""
+        extensions = (self.nmf_warmup, self.consistency, self.context, self.wiener_refit, self.post_filter)
+        return self.alpha != AUTO and self.spatial == "ip" and not (any(extensions) or self.floor_by_bin)
+
+    @property
     def network_weight(self) -> float:
         """The paper's beta."""
         return 1 - self.nmf_weight if self.beta is None else self.beta
@@ -99,9 +114,88 @@ class Settings:
         """alpha as a number."""
         return FIRST_ALPHA[self.spatial] if isinstance(self.alpha, str) else self.alpha
 
-    @property
-    def networks_leading(self) -> dict[str, Any]:
-        """The changes that turn "auto" into its first separation. By default the NMF joins for the last update."""
+    def with_fixed_alpha(self) -> "Settings":
+        """The settings of the first separation under "auto". Without a warm-up, the NMF joins for the last update."""
         if self.alpha != AUTO:
-            return {}
-        return {"alpha": self.nmf_weight, "nmf_warmup": self.nmf_warmup or self.n_outer - 1}
+            return self
+        return replace(self, alpha=self.nmf_weight, nmf_warmup=self.nmf_warmup or self.n_outer - 1)
+
+
+def source_model_of(settings: Settings) -> SourceModel:
+    """The paper's product of the networks and an NMF, or one of the related models."""
+    model = Laplace() if settings.iva else Product([networks_of(settings), _nmf_of(settings)])
+    return model if settings.nu is None else StudentsT(model, settings.nu)
+
+
+def guided_model_of(settings: Settings, deviation: Tensor) -> SourceModel:
+    """The same product, with a known `deviation` (sources, bins, frames) in the networks' place."""
+    networks = networks_of(settings)
+    return Product([Known(deviation, networks.weight, networks.epsilon, networks.floor), _nmf_of(settings)])
+
+
+def _nmf_of(settings: Settings) -> NMF:
+    return NMF(
+        settings.n_bases,
+        weight=settings.nmf_weight,
+        seed=settings.seed,
+        warmup=settings.with_fixed_alpha().nmf_warmup,
+        start_from_networks=settings.spatial == "full_rank",
+    )
+
+
+def networks_of(settings: Settings) -> Networks:
+    return Networks(
+        weight=settings.network_weight,
+        epsilon=settings.epsilon,
+        floor="bin" if settings.floor_by_bin else "relative" if settings.relative_floor else "absolute",
+        consistency=settings.consistency,
+        context=settings.context,
+        wiener_refit=settings.wiener_refit,
+        wiener_leak=settings.wiener_leak,
+    )
+
+
+def completed(model: Any, settings: Settings) -> Any:
+    """A user's source model, in which each `Networks` has taken from `settings` the options that it wasn't given.
+
+    The model itself is left as it is, and the result shares its parameters.
+    """
+    if not any(isinstance(each, Networks) for each in model.modules()):
+        return model
+    result = copy(model)
+    result._modules = {name: completed(child, settings) for name, child in model._modules.items() if child is not None}
+    if isinstance(model, Networks):
+        stored = networks_of(settings)
+        vars(result).update({name: getattr(stored, name) for name in model.not_given})
+    return result
+
+
+def spatial_model_of(settings: Settings) -> SpatialModel:
+    if settings.spatial == "full_rank":
+        return FullRank()
+    kind = PairwiseProjection if settings.pairwise else IterativeProjection
+    return kind(project_back=not (settings.unscaled_nmf or settings.iva))
+
+
+def stand_in_for(settings: Settings, n_mics: int) -> SpatialModel | None:
+    """The full-rank model inverts a matrix for each bin and frame, which is quick only for two microphones."""
+    return JointDiagonal(gains_by_bin=True) if settings.spatial == "full_rank" and n_mics > 2 else None
+
+
+def is_plain_ilrma(settings: Settings, networks: Sequence[nn.Module | None]) -> bool:
+    """Whether the models of `settings` have nothing to do in an outer iteration."""
+    calls_networks = settings.network_weight > 0 and any(network is not None for network in networks)
+    truncates = settings.backprop_outer or settings.backprop_inner
+    return settings.spatial == "ip" and not (calls_networks or settings.iva or truncates)
+
+
+def stored_for(
+    separation: Settings, full_rank: Settings | None, changes: Mapping[str, Any]
+) -> tuple[Settings, Settings | None]:
+    """A model's settings, and those for more sources than microphones. Choosing a spatial model leaves only one."""
+    wanted, given = changes.get("spatial"), changes.get("spatial_model")
+    if given is not None:
+        wanted = "ip" if given.time_invariant else "full_rank"
+    if wanted is None:
+        return separation, full_rank
+    return (full_rank if full_rank and wanted == "full_rank" != separation.spatial else separation), None

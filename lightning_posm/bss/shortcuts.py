@@ -6,10 +6,8 @@ from functools import cache
 import torch
 
 from lightning_posm.bss.algorithm import Problem, State, inner_update
-from lightning_posm.bss.gradients import detached, detached_for_now
-from lightning_posm.bss.kernel.fused import Fused
-from lightning_posm.bss.precision import products_are_rounded
 from lightning_posm.bss.settings import Settings
+from lightning_posm.bss.tensors import detached, detached_for_now, kernel, products_are_rounded
 
 
 class InnerShortcut:
@@ -19,7 +17,7 @@ class InnerShortcut:
         self.problem, self.n_inner = problem, n_inner
         self.n_without_gradient = max(0, n_inner - (settings.backprop_inner or n_inner))
         self.compiled = settings.compiled and not products_are_rounded(problem.mixture.white.device.type)
-        self.kernel = Fused(problem)
+        self.kernel = kernel("iterations").Fused(problem)
 
     def __call__(self, state: State) -> tuple[State, int]:
         if not self.compiled and self.kernel.takes(state):

@@ -1,7 +1,8 @@
-"""The short-time Fourier transform and its inverse."""
+"""The short-time Fourier transform and its inverse, and how the networks' transform carries over to any rate."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import Literal
 
 import torch
@@ -95,3 +96,100 @@ class STFT:
     def _overlap_add(self, total: Tensor, frames: Tensor, start: int) -> None:
         for shift, piece in enumerate(frames.split(self.hop_length, -1), start):
             total[..., shift : shift + frames.shape[-2], :] += piece
+
+
+@cache
+def at_rate(stft: STFT, ratio: float) -> STFT:
+    """The transform of the same duration at `ratio` times the rate, whose first bins are those of `stft`.
+
+    So nothing is resampled. The length is rounded to one with small prime factors: 0.4% off at 44.1 kHz.
+    """
+    if ratio == 1:
+        return stft
+    quick = (2**a * 3**b * 5**c * 7**d for a in range(1, 22) for b in range(8) for c in range(6) for d in range(4))
+    hop = min(quick, key=lambda length: abs(length - stft.hop_length * ratio))
+    return STFT(hop * (stft.n_fft // stft.hop_length), hop, stft.window)
+
+
+def lengthened(stft: STFT) -> STFT:
+    """The same frames with a window twice as long, which holds more of a room's reverberation."""
+    return STFT(2 * stft.n_fft, stft.hop_length, "hann")
+
+
+def apply_matrices(matrices: Tensor, x: Tensor) -> Tensor:
+    """(..., channels, bins) times x (channels, bins, frames), as far as x has bins -> (..., bins, frames)."""
+    channels, columns = x.mT, matrices[..., None, : x.shape[1]].unbind(-3)
+    y = columns[0] * channels[0]
+    for column, channel in zip(columns[1:], channels[1:], strict=True):
+        y = y.addcmul_(column, channel)
+    return y.mT
+
+
+@dataclass(frozen=True)
+class Transforms:
+    stft: STFT  # the networks' own
+    ratio: float  # of the recording's rate to the networks'
+    long_window: bool
+
+    @property
+    def filter_stft(self) -> STFT:
+        return lengthened(self.stft) if self.long_window else self.stft
+
+    @property
+    def hop(self) -> int:
+        """In samples of the recording."""
+        return self.at_rate(self.stft).hop_length
+
+    def at_rate(self, stft: STFT) -> STFT:
+        return at_rate(stft, self.ratio)
+
+    def bands(self, spectrogram: Tensor, stft: STFT) -> list[Tensor]:
+        """The bins of `stft`, filled up with silence if the recording has fewer, and then each band above them."""
+        own, *upper = spectrogram.split(stft.n_bins, -2)
+        return [pad(own, (0, 0, 0, stft.n_bins - own.shape[-2])) if own.shape[-2] < stft.n_bins else own, *upper]
+
+    def band_edge(self, sample_rate: int) -> float:
+        """Where the networks' band ends, in Hz, for a recording at `sample_rate`."""
+        return sample_rate / self.ratio / 2
+
+    def analyse(self, waveform: Tensor, stft: STFT, every: int = 1, first_band: int = 0) -> list[Tensor]:
+        """The `bands` of (channels, samples) from `first_band` on. The upper ones have only `every` so many frames."""
+        at_rate, joined, done = self.at_rate(stft), list[Tensor](), 0
+        n_frames = at_rate.n_frames(waveform.shape[-1])
+        for run in at_rate.in_runs(waveform) if self.ratio > 1 or not first_band else ():
+            for index, band in enumerate(self.bands(run, stft)[first_band:]):
+                step = every if index + first_band else 1
+                if not done:
+                    joined.append(band.new_empty(*band.shape[:-1], -(-n_frames // step)))
+                part, first = band[..., -done % step :: step], -(-done // step)
+                joined[index][..., first : first + part.shape[-1]] = part
+            done += run.shape[-1]
+        return joined
+
+    def own_band(self, waveform: Tensor, stft: STFT | None = None) -> Tensor:
+        """The networks' band of (channels, samples), by default in their own STFT."""
+        stft = stft or self.stft
+        runs = self.at_rate(stft).in_runs(waveform)
+        return torch.cat([self.bands(run, stft)[0].mT.clone() for run in runs], -2).mT
+
+    def to_waveform(self, own_band: Tensor, length: int) -> Tensor:
+        """The inverse of `own_band`, with silence above it."""
+        stft = self.at_rate(self.stft)
+        return stft.from_runs(own_band[..., : stft.n_bins, :].split(16, -1), own_band.shape[-1], length)
+
+    def filtered(
+        self, waveform: Tensor, matrices: Tensor, watch: Callable[[Tensor, Tensor], None] = lambda x, y: None
+    ) -> Tensor:
+        """(channels, samples) through matrices (outputs, channels, bins) of `filter_stft`.
+
+        Args:
+            watch: Is shown the spectrograms of the channels and of the outputs, for each run of frames.
+        """
+        stft, length = self.at_rate(self.filter_stft), waveform.shape[-1]
+
+        def outputs(run: Tensor) -> Tensor:
+            y = apply_matrices(matrices, run)
+            watch(run, y)
+            return y
+
+        return stft.from_runs(map(outputs, stft.in_runs(waveform)), stft.n_frames(length), length)

@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import shlex
 import signal
 import sys
 from importlib import import_module
@@ -11,21 +10,28 @@ from types import ModuleType
 from lightning_posm.cli.parser import TRAINING_COMMANDS, build_parser
 from lightning_posm.errors import InputError
 from lightning_posm.files import ENDING_SIGNALS
+from lightning_posm.text import printable
+
+
+class _PrintableFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return printable(super().format(record))
 
 
 def main(args: list[str]) -> int:
     """Run a command, and return its exit status."""
     notices = logging.StreamHandler()
+    notices.setFormatter(_PrintableFormatter())
     logging.getLogger("lightning_posm").addHandler(notices)
     try:
         if args and args[0] in TRAINING_COMMANDS:
             _command("train").main(args)
             return 0
         options = build_parser().parse_args(args)
-        options.command_line = shlex.join(["lightning-posm", *args])
+        options.arguments = args
         return int(_command(options.command).main(options) or 0)
     except (InputError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(printable(f"error: {error}"), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

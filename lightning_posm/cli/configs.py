@@ -8,7 +8,8 @@ from typing import Any
 
 import yaml
 
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import require
+from lightning_posm.text import read_text, read_yaml
 
 log = logging.getLogger(__name__)
 
@@ -20,29 +21,31 @@ def with_plain_configs(args: list[str], scratch: Path) -> list[str]:
     """`args`, with each config file checked, and replaced by a copy that the parser can read in any locale."""
     args = [part for arg in args for part in (arg.split("=", 1) if arg.startswith("--config=") else [arg])]
     args = [re.sub(rf"^--(?=({'|'.join(_OF_THE_MODEL)})([.=]|$))", "--model.", arg) for arg in args]
+    args = ["--model.trust_code=true" if arg == "--trust-code" else arg for arg in args]
     for index in range(1, len(args)):
         if args[index - 1] in ("--config", "-c"):
             path = Path(args[index] if not args[index].startswith("~") else _expanded(args[index]))
             require(path.is_file(), f"{path}: no such config file. Check the path.")
-            content, args[index] = path.read_bytes(), str(path)
-            try:
-                settings = yaml.safe_load(content)  # which decodes by the byte-order mark
-            except yaml.YAMLError as error:
-                raise InputError(
-                    f"{path} is not YAML in UTF-8 or UTF-16: {' '.join(str(error).split())[:300]}"
-                ) from error
-            require(isinstance(settings, dict), f"{path} holds no settings. See configs/quick.yaml for an example.")
-            for key, first, last in _repeated_keys(yaml.compose(content, yaml.SafeLoader), set()):
+            settings = read_yaml(path)
+            for key, first, last in _repeated_keys(yaml.compose(read_text(path), yaml.SafeLoader), set()):
                 log.warning(
                     "%s: %s is written twice, on lines %d and %d. Only the last counts.", path, key, first, last
                 )
             at_the_top = {key: settings.pop(key) for key in _OF_THE_MODEL if key in settings}
             if at_the_top and isinstance(model := settings.setdefault("model", {}), dict):
                 model.setdefault("init_args", {}).update(at_the_top)
-            if at_the_top or not content.isascii():
+            args[index] = str(path)
+            if at_the_top or not path.read_bytes().isascii():
                 args[index] = str(scratch / f"{index}.yaml")
-                Path(args[index]).write_text(yaml.safe_dump(settings, sort_keys=False), encoding="ascii")
+                Path(args[index]).write_text(_dumped(settings), encoding="ascii")
     return args
+
+
+def _dumped(settings: dict[str, Any]) -> str:
+    """YAML in ASCII, with every text in quotes, so that it can't be read as anything else."""
+    dumper = type("Quoting", (yaml.SafeDumper,), {})
+    yaml.add_representer(str, lambda out, text: out.represent_scalar("tag:yaml.org,2002:str", text, '"'), dumper)
+    return yaml.dump(settings, Dumper=dumper, sort_keys=False)
 
 
 def expand_home(value: Any, key: str = "") -> Any:

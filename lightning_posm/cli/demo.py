@@ -12,6 +12,7 @@ from lightning_posm.data.corpus import STEM_MP4, STEM_STREAMS
 from lightning_posm.evaluation import metrics
 from lightning_posm.progress import progress_bar
 from lightning_posm.separator import Separator
+from lightning_posm.text import printable
 
 SOURCES = ("vocals", "drums")
 SAMPLE_RATE = 44100
@@ -22,7 +23,7 @@ def main(options: Namespace) -> None:
     names = [f"{name}.wav" for name in ("mixture", *SOURCES)]
     out = files.Destination(options.out, options.overwrite)
     out.check(names)
-    separator = Separator.pretrained(SOURCES, model=options.model)
+    separator = Separator.pretrained(SOURCES, model=options.model, trust_code=options.trust_code)
     with progress_bar("Mixing and separating") as progress:
         images = _play_in_a_room()
         progress(0.5)
@@ -33,7 +34,7 @@ def main(options: Namespace) -> None:
     improvements = metrics.score(stems, images[:, 0]).sdri
     by_source = ", ".join(f"{source} {value:.1f}" for source, value in zip(SOURCES, improvements, strict=True))
     print('"Falcon 69" by The Easton Ellises (CC BY-NC-SA), on two microphones in a simulated room.')
-    print(f"Wrote {', '.join(names)} to {options.out}")
+    print(printable(f"Wrote {', '.join(names)} to {options.out}"))
     print(f"SDR improvement: {improvements.mean():.1f} dB ({by_source})")
 
 

@@ -1,5 +1,7 @@
 """`lightning-posm evaluate`."""
 
+import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 
@@ -16,6 +18,7 @@ from lightning_posm.evaluation import experiment, metrics
 from lightning_posm.evaluation.estimates import Estimates
 from lightning_posm.evaluation.methods import choose_methods, for_each_model
 from lightning_posm.evaluation.results import ALL, MEASURES, Results
+from lightning_posm.text import printable
 from lightning_posm.weights import storage
 
 
@@ -25,7 +28,7 @@ def main(options: Namespace) -> None:
         metrics.import_museval()
     groups = [names.clean(group) for group in options.sources or ()]
     wanted = [name for group in groups for name in group] or _corpus_sources(options)
-    models = _models(options.model, wanted)
+    models = _models(options.model, wanted, options.trust_code)
     runs = for_each_model(lambda model: choose_methods(options.methods, options.alphas, model.info.separation), models)
     first = next(iter(models.values()))
     for name, folder in options.estimates:
@@ -36,17 +39,23 @@ def main(options: Namespace) -> None:
 
     mixtures = _mixtures(options, groups, first)
     description = {
-        "Model": ", ".join(map(str, options.model)) or "the bundled one",
-        "Corpus": f"{options.data}, {options.split} split",
-        "Rooms": "as recorded" if options.images else str(options.rirs or "simulated"),
+        "Model": ", ".join(models) if options.model else "the bundled one",
+        "Corpus": f"{_shareable(options.data)}, {options.split} split",
+        "Rooms": "as recorded" if options.images else _shareable(options.rirs or "simulated"),
         "Sample rate": f"{', '.join(map(str, mixtures.sample_rates()))} Hz",
-        "Command": options.command_line,
+        "Command": shlex.join(["lightning-posm", *map(_shareable, options.arguments)]),
     }
     results = experiment.compare(
         mixtures, runs, options.out, options.overwrite, options.seeds, device, options.museval, description
     )
     _print_summary(results)
-    print(f"Report: {options.out / 'report.html'}")
+    print(printable(f"Report: {options.out / 'report.html'}"))
+
+
+def _shareable(argument: object) -> str:
+    """A path, or an argument that holds paths, without the folders of the user's machine. A report is passed around."""
+    parts = re.split(r"(^[^/\\=]*=(?:[^/\\=]*=)?|,(?=[/~]))", str(argument))
+    return "".join(Path(part).name if Path(part).is_absolute() or part.startswith("~") else part for part in parts)
 
 
 def _corpus_sources(options: Namespace) -> list[str]:
@@ -54,17 +63,18 @@ def _corpus_sources(options: Namespace) -> list[str]:
     return sorted({names.kind(name) for track in tracks if track.split == options.split for name in track.stems})
 
 
-def _models(paths: list[Path], sources: list[str]) -> dict[str, storage.Model]:
+def _models(paths: list[Path], sources: list[str], trust_code: bool) -> dict[str, storage.Model]:
     """By a short name of their own: as much of the end of their paths as tells them apart."""
     if not paths:
-        return {"bundled": storage.load_model(storage.resolve(None, sources))}
+        return {"bundled": storage.load_model(storage.resolve(None, sources)).freeze()}
     paths = list(dict.fromkeys(paths))
     for length in range(1, max(len(path.parts) for path in paths) + 1):
         labels = [Path(*path.parts[-length:]).as_posix() for path in paths]
         if len(set(labels)) == len(paths):
             break
     return {
-        label: storage.load_model(storage.resolve(path, sources)) for label, path in zip(labels, paths, strict=True)
+        label: storage.load_model(storage.resolve(path, sources), None, trust_code, held_out=True).freeze()
+        for label, path in zip(labels, paths, strict=True)
     }
 
 
@@ -83,12 +93,18 @@ def _print_summary(results: Results) -> None:
 
     cells = {(cell["label"], cell["pair"]): cell for cell in results.summary()}
     labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
-    by_pair, by_measure = Table(title="Mean SDR improvement (dB)"), Table(title="Means over all mixtures (dB)")
+    by_pair, by_measure = (
+        Table(title="SDR improvement (dB): the median, and means"),
+        Table(title="Means over all mixtures (dB)"),
+    )
     measures = [name for name in MEASURES if any(cells[label, ALL].get(name) is not None for label in labels)]
-    for table, columns in ((by_pair, pairs), (by_measure, [MEASURES[name] for name in measures])):
+    for table, columns in ((by_pair, ["median", *pairs]), (by_measure, [MEASURES[name] for name in measures])):
         for column in ("method", *columns):
-            table.add_column(column, overflow="fold")
+            table.add_column(printable(column), overflow="fold")
     for label in labels:
-        by_pair.add_row(label, *(shown(cells.get((label, pair), {}).get("sdri")) for pair in pairs))
-        by_measure.add_row(label, *(shown(cells[label, ALL].get(name)) for name in measures))
-    Console(markup=False).print(by_pair, by_measure)
+        means = (cells.get((label, pair), {}).get("sdri") for pair in pairs)
+        by_pair.add_row(printable(label), shown(cells[label, ALL]["sdri_median"]), *map(shown, means))
+        by_measure.add_row(printable(label), *(shown(cells[label, ALL].get(name)) for name in measures))
+    Console(markup=False, emoji=False).print(by_pair, by_measure)
+    if n_resting := max(cells[label, ALL]["silent"] for label in labels):
+        print(f"{n_resting} stem(s) of each method were not scored, since a source of their mixture rests.")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from lightning_posm import __version__
+from lightning_posm.text import printable
 
 TRAINING_COMMANDS = {
     "fit": "train the networks",
@@ -18,7 +19,7 @@ MODEL_HELP = "exported networks, a checkpoint, or hdemucs (default: the bundled 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+        self.exit(2, f"error: {printable(message)}. See `{self.prog} --help`.\n")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -113,9 +114,9 @@ def build_parser() -> argparse.ArgumentParser:
         "--methods",
         type=_listed,
         default=["paper", "default"],
-        help="of paper (ilrma, idlma and posm), posm-listing, related (Student's t, AuxIVA and IP2), peers (ilrma-iss, "
-        "ilrma-t-iss, ggd-ilrma and fastmnmf2), default, default-idlma, blind, ablation, or your own as a class path "
-        "or a YAML file (default: paper,default)",
+        help="of paper (ilrma, idlma and posm), ilrma-listing, posm-listing, related (Student's t, AuxIVA and IP2), "
+        "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), default, default-idlma, blind, ablation, or your own "
+        "as a class path or a YAML file (default: paper,default)",
     )
     evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")
     evaluate.add_argument("--seeds", type=int, default=1, metavar="N", help="random starts of the NMF (default: 1)")
@@ -125,6 +126,12 @@ def build_parser() -> argparse.ArgumentParser:
     evaluate.add_argument("--museval", action="store_true", help="also give museval's measures")
     evaluate.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
+    for sub in commands.choices.values():
+        sub.add_argument(
+            "--trust-code",
+            action="store_true",
+            help="import the classes that a model's files name, which runs their code",
+        )
     for name, summary in TRAINING_COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser

@@ -5,20 +5,23 @@ import re
 import tempfile
 import warnings
 from argparse import ArgumentError
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.cli import LightningArgumentParser
 
-from lightning_posm.bss.memory import keep_freed_memory
+from lightning_posm import files
 from lightning_posm.cli.configs import expand_home, with_plain_configs
+from lightning_posm.cli.memory import keep_freed_memory
 from lightning_posm.data.datamodule import StemDataModule
-from lightning_posm.errors import InputError
-from lightning_posm.training import checkpointing, hardware, run_folder
-from lightning_posm.training.callbacks import EndOnSigterm, Throughput
-from lightning_posm.training.source_models import SourceModels
+from lightning_posm.errors import InputError, require
+from lightning_posm.training import checkpointing, hardware, prediction, run_folder
+from lightning_posm.training.base import TrainingStage
+from lightning_posm.training.callbacks import Throughput
+from lightning_posm.training.lightning_internals import CLIWithOwnCheckpoints, EndOnSigterm
 from lightning_posm.weights import storage
 
 _NOISE = (
@@ -45,11 +48,12 @@ def main(args: list[str]) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(
         lambda record: "Tip:" not in record.getMessage()
     )
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(), ExitStack() as claims:
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         try:
             _CLI(
-                SourceModels,
+                claims,
+                TrainingStage,
                 StemDataModule,
                 subclass_mode_model=True,
                 save_config_callback=None,
@@ -64,14 +68,29 @@ def main(args: list[str]) -> None:
             raise InputError(f"{_brief(error).rstrip('.!')}. See `lightning {args[0]} --help`.") from error
 
 
-class _CLI(LightningCLI):
+class _CLI(CLIWithOwnCheckpoints):
+    def __init__(self, claims: ExitStack, *args: Any, **kwargs: Any) -> None:
+        """`claims` holds the run's folder until the command ends."""
+        self.claims, self.wandb_id = claims, None
+        super().__init__(*args, **kwargs)
+
+    def before_fit(self) -> None:
+        self._claim(self.root)
+
+    def before_predict(self) -> None:
+        self._claim(self.root / prediction.FOLDER)
+
+    def _claim(self, folder: Path) -> None:
+        if self.trainer.is_global_zero:
+            self.claims.enter_context(files.claimed(folder, "--trainer.default_root_dir"))
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         links = {"data_sources": "sources", "data_rate": "sample_rate", "multichannel": "multichannel"}
         for given, taken in links.items():
             parser.link_arguments(f"model.{given}", f"data.{taken}", apply_on="instantiate")
 
-    def _parse_ckpt_path(self) -> None:
-        """Check the checkpoint early. LightningCLI would let its settings override the command line."""
+    def prepare_checkpoint(self) -> None:
+        """Find the checkpoint, and check it early."""
         config = expand_home(self.config[self.config.subcommand])
         if isinstance(config.trainer.num_nodes, int):
             hardware.fit_to_machine(config.trainer, is_training=self.config.subcommand == "fit")
@@ -87,7 +106,9 @@ class _CLI(LightningCLI):
         elif not self.resuming and self.checkpoint_io.may_be_missing:
             path = None
         elif path:
-            storage.read_checkpoint(Path(path))
+            stored = storage.read_checkpoint(Path(path)).get("callbacks", {}).get("Dashboard", {})
+            if self.config.subcommand == "fit" and re.fullmatch(r"[\w-]+", str(stored.get("wandb_id") or "")):
+                self.wandb_id = stored["wandb_id"]
         config.ckpt_path = path and str(path)
 
     def before_instantiate_classes(self) -> None:
@@ -99,8 +120,18 @@ class _CLI(LightningCLI):
         for logger in loggers if isinstance(loggers, list) else [loggers]:
             if hasattr(logger, "init_args") and str(logger.init_args.get("save_dir")) == ".":
                 logger.init_args.save_dir = str(self.root)
-        if self.subcommand != "fit" and not config.ckpt_path and not config.model.init_args.weights:
-            logging.getLogger(__name__).warning("No --ckpt_path is given: the networks are untrained.")
+        require(
+            self.subcommand == "fit" or config.ckpt_path or config.model.init_args.weights,
+            "The networks would be untrained. Give --ckpt_path, such as best, or --model.weights.",
+        )
+        require(
+            self.subcommand == "predict" or not config.data.recordings,
+            f"Only `lightning predict` reads --data.recordings. Give `{self.subcommand}` a corpus as --data.root.",
+        )
+        self.saved_config = self.dumped(config)
+        for logger in _listed(loggers or None):  # after that, so that a new run from the saved config gets a new id
+            if "WandbLogger" in logger.class_path and not (logger.init_args.id or logger.init_args.version):
+                logger.init_args.id = self.wandb_id
 
     def instantiate_classes(self) -> None:
         try:
@@ -111,9 +142,8 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         """Add what every run has to the configured loggers, callbacks and plugins."""
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
-        text = self._parser(self.subcommand).dump(config, skip_none=False)
         resumes_elsewhere = config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing
-        folder = run_folder.RunFolder(text, self.resuming or bool(resumes_elsewhere))
+        folder = run_folder.RunFolder(self.saved_config, self.resuming or bool(resumes_elsewhere), self.root)
         callbacks = [folder, Throughput(), EndOnSigterm()]
         if given.enable_checkpointing is not False:
             callbacks += checkpointing.checkpoint_callbacks(self.root)

@@ -25,7 +25,7 @@ SILENCE = 1e-3  # of the power of the stem's loudest block
 SILENCE_FLOOR = 1e-8  # of full-scale power: dither and codec noise
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stem:
     """A cached stem. It holds no audio and no open file, so it costs a loader worker nothing."""
 
@@ -107,12 +107,12 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono
     if fault:
         log.log(logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault)
         samples = corpus.decode(track, source, sample_rate, mono)
-        entry = {"stamp": stamp, "n_samples": samples.shape[-1], "digest": "".join(map(file_digest, parts))}
+        entry = {"stamp": stamp, "n_samples": samples.shape[-1], "digest": "".join(map(files.file_digest, parts))}
         entry["sounding"] = _sounding_blocks(samples if mono else samples[0], sample_rate // BLOCKS_PER_SECOND)
         with files.staged_file(path) as partial:
             samples.contiguous().numpy().tofile(partial)
     if not {"samples_digest", "n_channels"} <= set(entry):
-        entry["samples_digest"] = file_digest(path)
+        entry["samples_digest"] = files.file_digest(path)
         entry["n_channels"] = max(audio.AudioFile(part).n_channels for part in parts)
         files.write_text(index, json.dumps(entry))
     return Stem(
@@ -125,11 +125,6 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono
         n_channels=None if mono else entry["n_channels"],
         is_mixed_down=mono and entry["n_channels"] > 1,
     )
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
 def _sounding_blocks(samples: Tensor, size: int) -> list[int]:

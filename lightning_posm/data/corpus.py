@@ -1,8 +1,9 @@
-"""Recognising a corpus, and listing its tracks and splits."""
+"""Recognising a corpus or a folder of solo recordings, and listing its tracks and splits."""
 
 import logging
+import re
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from importlib.metadata import distribution
 from pathlib import Path
@@ -25,6 +26,9 @@ SUMS = dict.fromkeys(("mixture", "mix", "linear_mixture"), ()) | dict.fromkeys(
     ("accompaniment", "instrumental", "no_vocals"), ("vocals",)
 )
 SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
+# The folders of WSJ0-2mix, WHAMR!, LibriMix and SMS-WSJ, each of which holds one part of every mixture.
+PARTS_OF_MIXTURES = re.compile(r"s\d(_\w+)?|mix(_(both|clean|single)\w*)?|observation|speech_source")
+NOISE = re.compile(r"noise([ _-]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Track:
     split: str
     origin: str  # tracks of one origin sound alike, and share their weight in training
     stems: dict[str, Path]  # a file, or a folder of files that sound together
+    mixture: Path | None = None  # a file that is named as the sum of all stems
 
 
 def list_tracks(
@@ -46,6 +51,7 @@ def list_tracks(
         unsplit: The split of tracks that lie straight in `root`. By default, such a corpus is refused.
     """
     require(root.is_dir(), f"{root}: no such corpus folder. Check the path.")
+    _refuse_fixed_mixtures(root, depth=4)
     sources = _subfolder(root, ["sources"])
     if sources and (_subfolder(sources, ["dev"]) or _subfolder(sources, ["test"])):
         tracks = _dsd100(sources, named)
@@ -63,6 +69,27 @@ def list_tracks(
     return _with_validation(tracks) if hold_out else tracks
 
 
+def check_scorable(tracks: Iterable[Track], named: Collection[str]) -> None:
+    """Refuse a track with a noise file. It would be left out of the mixture, or scored as if it were a player."""
+    for track in tracks:
+        for source, path in track.stems.items():
+            require(
+                source in named or not NOISE.fullmatch(source),
+                f"{path}: noise that belongs to no source can't be scored yet. Name it as a source, or remove it.",
+            )
+
+
+def _refuse_fixed_mixtures(folder: Path, depth: int) -> None:
+    parts = [path.name for path in _subfolders(folder) if PARTS_OF_MIXTURES.fullmatch(path.name.lower())]
+    require(
+        len(parts) < 2,
+        f"{folder} has the folders {', '.join(parts[:3])}, as a corpus of fixed mixtures such as WSJ0-2mix has. That "
+        "layout isn't read. Give each mixture a folder, with a file for each source, such as test/<name>/speech.wav.",
+    )
+    for path in _subfolders(folder)[:8] if depth else ():
+        _refuse_fixed_mixtures(path, depth - 1)
+
+
 def overlap(first: str, second: str) -> bool:
     """Whether two sources hold the same instrument: they are one, or one is a sum that includes the other."""
     return first == second or any(
@@ -76,7 +103,7 @@ def files_of(stem: Path) -> list[Path]:
 
 def decode(track: Track, source: str, sample_rate: int, mono: bool = True) -> Tensor:
     """One stem at `sample_rate`: (samples), or unless it is to be `mono`, (channels, samples)."""
-    parts = []
+    parts: list[Tensor] = []
     for path in files_of(track.stems[source]):
         is_stem_mp4 = path.name.endswith(STEM_MP4)
         file = audio.AudioFile(path, STEM_STREAMS.index(source) if is_stem_mp4 else 0)
@@ -86,6 +113,12 @@ def decode(track: Track, source: str, sample_rate: int, mono: bool = True) -> Te
             f"{path} is cut short: {source} ends at {samples.shape[-1] / file.sample_rate:.1f} s. Copy it again.",
         )
         parts.append(audio.resample(samples.mean(0) if mono else samples, file.sample_rate, sample_rate).t())
+    lengths = [len(part) for part in parts]
+    require(
+        max(lengths) - min(lengths) <= sample_rate // 10,
+        f"The files in {track.stems[source]} differ in length, so they aren't parts of one stem that sound together. "
+        "Give each track a folder with a file for each source.",
+    )
     return pad_sequence(parts).sum(1).t()
 
 
@@ -112,11 +145,14 @@ def _tracks_in(folder: Path | None, split: str, named: Collection[str]) -> list[
     if folder is None:
         return []
     found: dict[str, dict[str, Path]] = defaultdict(dict)
+    mixtures: dict[str, Path] = {}
 
     def add(track: str, source: str, path: Path) -> None:
         require(source.lower() not in found[track], f"{path.parent} has two files for {path.stem}. Keep one.")
         if source.lower() in named or source.lower() not in SUMS:
             found[track][source.lower()] = path
+        elif source.lower() in ("mixture", "mix") and path.stem.lower() == source.lower():
+            mixtures[track] = path
 
     by_instrument = _holds_instruments(folder, named)
     for path in sorted(folder.glob("[!.]*")):
@@ -131,7 +167,11 @@ def _tracks_in(folder: Path | None, split: str, named: Collection[str]) -> list[
                 add(path.name, file.stem, file)
             for part in () if found[path.name] else filter(audio.list_audio, _subfolders(path)):
                 add(path.name, part.name, part)
-    return [Track(name, split, _title(name).partition(" - ")[0], stems) for name, stems in found.items() if stems]
+    return [
+        Track(name, split, _title(name).partition(" - ")[0], stems, mixtures.get(name))
+        for name, stems in found.items()
+        if stems
+    ]
 
 
 def _title(name: str) -> str:
@@ -158,10 +198,34 @@ def _with_validation(tracks: list[Track]) -> list[Track]:
     setup = Path(str(distribution("musdb").locate_file("musdb/configs/mus.yaml")))
     official = yaml.safe_load(setup.read_text(encoding="utf-8"))["validation_tracks"]
     chosen = [track for track in train if track.name in official]
-    if len(train) == 1:
-        log.warning("The corpus has one training track and no valid folder: validation scores will flatter.")
-        return [*tracks, replace(train[0], split="valid")]
+    require(
+        len(train) > 1,
+        f"{train[0].name} is the only training track, so none can be held out. Add a valid folder, or more tracks.",
+    )
     if not 0 < len(chosen) < len(train):
         chosen = train[::-10]
         log.warning("The corpus has no valid folder: holding out %d training tracks instead.", len(chosen))
     return [replace(track, split="valid") if track in chosen else track for track in tracks]
+
+
+def list_solos(name: str, folder: Path) -> list[Track]:
+    """Every audio file under `folder`, or only those that are called `name` if there are any.
+
+    Files under a valid or a test folder keep that split. Without a valid folder, every tenth file validates.
+    """
+    require(folder.is_dir(), f"{folder}: no such folder of solo recordings. Check the path.")
+    folders = [folder, *sorted(path for path in folder.rglob("[!.]*") if path.is_dir())]
+    paths = [path for each in folders for path in audio.list_audio(each)]
+    paths = [path for path in paths if path.stem.lower() == name] or paths
+    require(paths, f"{folder} holds no audio files. Put recordings of {name} alone there.")
+    tracks = []
+    for path in paths:
+        relative = path.relative_to(folder)
+        split = next((key for key, words in SPLIT_FOLDERS.items() if relative.parts[0].lower() in words), "train")
+        title = f"{name} - {' '.join(relative.with_suffix('').parts)}"
+        tracks.append(Track(title, split, origin=f"{name} solos", stems={name: path}))
+    if any(track.split == "valid" for track in tracks):
+        return tracks
+    train = [track for track in tracks if track.split == "train"]
+    require(len(train) > 1, f"{folder} has too few files to hold one out for validation. Give two or more.")
+    return [replace(track, split="valid") if track in train[::-10] else track for track in tracks]

@@ -11,10 +11,11 @@ from torch.utils.data import DataLoader, Subset
 
 from lightning_posm import audio
 from lightning_posm.audio import naming
-from lightning_posm.data import cache, corpus, loaders, rooms, simulation
+from lightning_posm.data import cache, corpus, rooms, simulation, training_batches
+from lightning_posm.data.corpus import list_solos
+from lightning_posm.data.excerpts import PAPER_SECONDS
 from lightning_posm.data.kits import load_kits
 from lightning_posm.data.mixtures import (
-    EXCERPT_SECONDS,
     INSTRUMENTS,
     FixedMixtures,
     Mixtures,
@@ -25,7 +26,6 @@ from lightning_posm.data.mixtures import (
 from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, cache_images
 from lightning_posm.data.sampling import Augmentation, StemSampler
 from lightning_posm.data.scenes import PLAIN, SceneBatches, Scenes, check_scenes
-from lightning_posm.data.solos import list_solos
 from lightning_posm.data.synthetic import synthetic_corpus
 from lightning_posm.data.training_batches import SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import require
@@ -81,7 +81,7 @@ class StemDataModule(LightningDataModule):
         batch_size: int = 8,
         batches_per_epoch: int = 100,
         segment_seconds: float = 8.0,
-        excerpt_seconds: float = EXCERPT_SECONDS,
+        excerpt_seconds: float = PAPER_SECONDS,
         augmentation: Augmentation = Augmentation(),
         simulated_rooms: int = 24,
         measured_share: float = 0.25,
@@ -136,7 +136,8 @@ class StemDataModule(LightningDataModule):
 
     def setup(self, stage: str) -> None:
         """Check the corpus and the rooms, then fill the cache. Every rank does so, one at a time."""
-        if stage == "predict" and self.recordings:
+        if self.recordings:
+            require(stage == "predict", "Only `lightning predict` reads data.recordings. Give a corpus as data.root.")
             return
         require(self.root or not self.images, "data.images needs a corpus of recordings. Give it as data.root.")
         splits = _SPLITS_OF_STAGE[stage]
@@ -176,7 +177,7 @@ class StemDataModule(LightningDataModule):
         self.batches.batch_size = self.batch_size  # which Lightning's tuner changes
         if getattr(self.trainer, "overfit_batches", 0) > 0:
             return DataLoader(Subset(self.batches, range(self.batches_per_epoch)), batch_size=None)
-        return loaders.numbered_batches(
+        return training_batches.numbered_batches(
             self.batches, lambda: self.batches_done, self.batches_per_epoch, self.num_workers
         )
 
@@ -215,7 +216,7 @@ class StemDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if not self.training_tracks:  # only training depends on the state
             return
-        changed = self._changed_stems(state_dict["corpus"], state_dict.get("samples", {}))
+        changed = self._changed_stems(state_dict["corpus"], state_dict["samples"])
         require(
             self.allow_changed_corpus or not changed,
             f"{len(changed)} training stems differ from the checkpoint's ({', '.join(changed[:3])}). "
@@ -226,10 +227,12 @@ class StemDataModule(LightningDataModule):
 
     def _list_tracks(self, root: Path, splits: tuple[str, ...]) -> list[corpus.Track]:
         named = [*self.sources, *(name for group in self.groups + self.extra_groups for name in group)]
-        tracks = corpus.list_tracks(root, named, unsplit=splits[0] if self.images else None)
+        tracks = corpus.list_tracks(root, named, "valid" in splits, splits[0] if self.images else None)
         tracks += [track for name, folder in self.solos.items() for track in list_solos(name, folder)]
         for extra in self.extra_roots if "train" in splits else []:
-            tracks += [track for track in corpus.list_tracks(extra, named, hold_out=False) if track.split == "train"]
+            held_out = {path.resolve() for track in tracks if track.split != "train" for path in track.stems.values()}
+            more = (track for track in corpus.list_tracks(extra, named, hold_out=False) if track.split == "train")
+            tracks += [track for track in more if held_out.isdisjoint(map(Path.resolve, track.stems.values()))]
         tracks = [
             track
             for track in tracks
@@ -237,6 +240,7 @@ class StemDataModule(LightningDataModule):
             and not (track.split == "train" and any(fnmatchcase(track.name, p) for p in self.exclude))
         ]
         scored = [track for track in tracks if track.split == splits[-1]]
+        corpus.check_scorable(tracks if self.images else scored, named)
         instruments = [name for name in self.sources if name != REST]
         if "train" in splits:
             check_sources(instruments, [track for track in tracks if track.split == "train"], root, "train")
@@ -302,20 +306,18 @@ class StemDataModule(LightningDataModule):
     def _training_stems(self) -> dict[str, cache.Stem]:
         return {f"{track.name}/{name}": stem for track in self.training_tracks for name, stem in track.stems.items()}
 
-    def _changed_stems(self, files: dict[str, str], samples: dict[str, str]) -> list[str]:
-        """A stem is the same if its file or its samples are. Version 1 knows only the files, and counts `SUMS`."""
+    def _changed_stems(self, files: dict[str, str | None], samples: dict[str, str]) -> list[str]:
+        """A stem is the same if its file or its samples are, or if the checkpoint has no digest of it."""
         stems = self._training_stems()
-        gone = {name for name in files.keys() - stems.keys() if name.rpartition("/")[2] not in corpus.SUMS}
-        synthesised = self.root is None and not samples  # those files held the time of their writing
         same = {
             name
             for name in files.keys() & stems.keys()
-            if synthesised or stems[name].digest == files[name] or stems[name].samples_digest == samples.get(name)
+            if files[name] in (None, stems[name].digest) or stems[name].samples_digest == samples.get(name)
         }
-        return sorted(gone | stems.keys() - same)
+        return sorted((files.keys() | stems.keys()) - same)
 
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def _shared_out(self, items: Any) -> DataLoader[Any]:
-        return loaders.shared_out(items, *self._rank(), self.num_workers)
+        return training_batches.shared_out(items, *self._rank(), self.num_workers)

@@ -10,16 +10,15 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_posm.aliases import moved_from
 from lightning_posm.data.cache import CachedTrack, Stem
 from lightning_posm.data.corpus import Track, overlap
+from lightning_posm.data.excerpts import PAPER_SECONDS, Excerpt, choose_excerpt
 from lightning_posm.data.rooms import Room, convolve, load_rooms
 from lightning_posm.data.simulation import VALIDATION_SEEDS, simulated_rooms
 from lightning_posm.errors import require
 from lightning_posm.names import kind, numbered
 
 INSTRUMENTS = ("vocals", "bass", "drums")
-EXCERPT_START, EXCERPT_SECONDS = 30, 30.0  # the paper scores seconds 30 to 60
 RECORDED = "recorded"  # the condition of a real recording with all of its sources
 
 
@@ -31,9 +30,6 @@ class KnownMixture(TypedDict):
     sources: list[str]
     images: Tensor  # (sources, mics, samples): their sum is what the microphones heard
     sample_rate: int
-
-
-__getattr__ = moved_from(__name__)
 
 
 def folder_of(mixture: KnownMixture) -> Path:
@@ -83,8 +79,8 @@ class Mixtures(Dataset[KnownMixture]):
     def sample_rates(self) -> list[int]:
         raise NotImplementedError
 
-    def identity(self) -> dict[str, Iterable[Any]]:
-        """What tells these "mixtures", and their "rooms", from any others."""
+    def identity(self) -> dict[str, list[Any]]:
+        """What tells these "mixtures", their "rooms" and any "excerpts" that aren't the paper's from any others."""
         raise NotImplementedError
 
     def examples(self) -> list[KnownMixture]:
@@ -100,17 +96,19 @@ class _Case:
     stems: list[Stem]
     condition: str
     responses: Tensor
+    excerpt: Excerpt
 
     def reversed(self) -> "_Case":
         """The same mixture, with its sources named in the other order."""
-        return _Case(self.track, self.sources[::-1], self.stems[::-1], self.condition, self.responses.flip(0))
+        excerpt = self.excerpt._replace(resting=self.excerpt.resting[::-1])
+        return _Case(self.track, self.sources[::-1], self.stems[::-1], self.condition, self.responses.flip(0), excerpt)
 
 
-def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[tuple[CachedTrack, list[Stem]]]:
+def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[list[tuple[CachedTrack, Stem]]]:
     """The stems of `group` from each track that has them all, or if none has, from different tracks in turn."""
     whole = [track for track in tracks if set(numbered(group)) <= set(track.stems)]
     if whole:
-        return [(track, [track.stems[name] for name in numbered(group)]) for track in whole]
+        return [[(track, track.stems[name]) for name in numbered(group)] for track in whole]
     having = {name: [track for track in tracks if name in track.stems] for name in group}
     for name, found in having.items():
         require(
@@ -118,10 +116,11 @@ def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[tuple
             f"{'/'.join(group)} needs {group.count(name)} track(s) with {name}. Add some.",
         )
     turns = [(name, group[:n].count(name)) for n, name in enumerate(group)]
-    return [
-        (track, [having[name][(index + turn) % len(having[name])].stems[name] for name, turn in turns])
-        for index, track in enumerate(having[group[0]])
-    ]
+    line_ups = []
+    for index in range(len(having[group[0]])):
+        chosen = [(having[name][(index + turn) % len(having[name])], name) for name, turn in turns]
+        line_ups.append([(track, track.stems[name]) for track, name in chosen])
+    return line_ups
 
 
 class FixedMixtures(Mixtures):
@@ -130,7 +129,7 @@ class FixedMixtures(Mixtures):
     Sources that no track has together, such as two talkers, come from different tracks.
 
     Args:
-        seconds: Length of the excerpt, which starts at second 30, or as late as the track allows.
+        seconds: Length of the excerpt: see `choose_excerpt`. A source that rests throughout it is silent.
         n_mics: By default, as many as the group has sources.
     """
 
@@ -140,7 +139,7 @@ class FixedMixtures(Mixtures):
         groups: Sequence[Sequence[str]],
         rooms: Sequence[Room],
         sample_rate: int,
-        seconds: float = EXCERPT_SECONDS,
+        seconds: float = PAPER_SECONDS,
         n_mics: int | None = None,
     ) -> None:
         self.sample_rate, self.n_samples = sample_rate, round(seconds * sample_rate)
@@ -150,25 +149,22 @@ class FixedMixtures(Mixtures):
             require(min(len(group), mics) >= 2, f"{'/'.join(group)}: need 2 or more sources and microphones.")
             for room in rooms:
                 room.check(len(group), mics)
-            self.cases += [
-                _Case(
-                    track, list(group), stems, f"{room.name}-{number}", room.responses[list(order[: len(group)]), :mics]
-                )
-                for track, stems in _line_ups(tracks, group)
-                for room in rooms
-                for number, order in enumerate(room.conditions, 1)
-            ]
+            for players in _line_ups(tracks, group):
+                track, stems = players[0][0], [stem for _, stem in players]
+                excerpt = choose_excerpt(players, self.n_samples, min(stem.n_samples for stem in stems))
+                for room in rooms:
+                    for number, order in enumerate(room.conditions, 1):
+                        responses = room.responses[list(order[: len(group)]), :mics]
+                        self.cases.append(_Case(track, list(group), stems, f"{room.name}-{number}", responses, excerpt))
 
     def __len__(self) -> int:
         return len(self.cases)
 
     def __getitem__(self, index: int) -> KnownMixture:
         case = self.cases[index]
-        stems = case.stems
-        available = min(stem.n_samples for stem in stems)
-        length = min(self.n_samples, available)
-        start = min(EXCERPT_START * self.sample_rate, available - length)
-        images = convolve(torch.stack([stem.read(start, length) for stem in stems]), case.responses)
+        dry = torch.stack([stem.read(case.excerpt.start, case.excerpt.length) for stem in case.stems])
+        dry[torch.tensor(case.excerpt.resting)] = 0
+        images = convolve(dry, case.responses)
         return KnownMixture(
             track=case.track.name,
             condition=case.condition,
@@ -183,9 +179,14 @@ class FixedMixtures(Mixtures):
     def sample_rates(self) -> list[int]:
         return [self.sample_rate]
 
-    def identity(self) -> dict[str, Iterable[Any]]:
+    def identity(self) -> dict[str, list[Any]]:
         return {
             "mixtures": [(case.track.name, case.sources, [stem.digest for stem in case.stems]) for case in self.cases],
+            "excerpts": [
+                (index, case.excerpt.start, case.excerpt.resting)
+                for index, case in enumerate(self.cases)
+                if case.excerpt.is_moved or any(case.excerpt.resting)
+            ],
             "rooms": [
                 (case.condition, case.responses.shape[:2], f"{case.responses.norm():.3g}") for case in self.cases
             ],

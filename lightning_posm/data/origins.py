@@ -1,16 +1,18 @@
 """A corpus's tracks.csv, as a spreadsheet may have saved it."""
 
-import codecs
 import csv
 import io
 import logging
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+from lightning_posm.errors import InputError
+from lightning_posm.text import read_text
+
 log = logging.getLogger(__name__)
 
-DELIMITERS = ",;\t|"
 NEEDS = "It needs a row with the headings track and origin, and under it a row for each track."
 
 
@@ -18,7 +20,7 @@ def read_origins(table: Path, tracks: Sequence[str]) -> dict[str, str]:
     """The origin of each of `tracks` that the table has. A table that is of no use gets a warning with the cause."""
     if not table.is_file():
         return {}
-    rows = _rows(_decoded(table.read_bytes()))
+    rows = _rows(table)
     if not rows:
         cause = (
             "has no columns named track and origin" if rows is None else "has no row with both a track and an origin"
@@ -38,33 +40,25 @@ def read_origins(table: Path, tracks: Sequence[str]) -> dict[str, str]:
     return found
 
 
-def _decoded(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", "replace")
+def _rows(table: Path) -> list[tuple[str, str]] | None:
+    """(track, origin) under the first line that has both headings, or None if no line has."""
+    lines = io.StringIO(read_text(table), newline=None).readlines()
+    is_heading = [
+        {"track", "origin"} <= set(re.split(r"[\s\"']*[,;|\t][\s\"']*", f",{line.lower()},")) for line in lines
+    ]
+    if not any(is_heading):
+        return None
+    first = is_heading.index(True)
+    delimiter = csv.Sniffer().sniff(lines[first], ",;\t|").delimiter
+    reader = csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows: list[list[str]] = []
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")  # as Excel saves it on Windows
-
-
-def _rows(text: str) -> list[tuple[str, str]] | None:
-    """(track, origin) under the first row that has both headings, with whichever delimiter shows one."""
-    for delimiter in DELIMITERS:
-        try:
-            rows = list(csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:
-            continue
-        for number, row in enumerate(rows):
-            headings = [_folded(cell) for cell in row]
-            if {"track", "origin"} <= set(headings):
-                columns = headings.index("track"), headings.index("origin")
-                pairs = (
-                    (each[columns[0]].strip(), each[columns[1]].strip())
-                    for each in rows[number + 1 :]
-                    if len(each) > max(columns)
-                )
-                return [(track, origin) for track, origin in pairs if track and origin]
-    return None
+        rows.extend(reader)
+    except csv.Error as error:
+        raise InputError(f"{table}: row {first + len(rows) + 1} can't be read ({error}). Close its quotes.") from error
+    track, origin = ([_folded(cell) for cell in rows[0]].index(name) for name in ("track", "origin"))
+    pairs = [(row[track].strip(), row[origin].strip()) for row in rows[1:] if len(row) > max(track, origin)]
+    return [pair for pair in pairs if all(pair)]
 
 
 def _folded(text: str) -> str:

@@ -1,7 +1,7 @@
 """Real multichannel recordings: a file for each source, as all microphones heard it. The mixture is their sum."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -16,7 +16,8 @@ from torch.nn.utils.rnn import pad_sequence
 from lightning_posm import audio, names
 from lightning_posm.data import cache, corpus
 from lightning_posm.data.cache import CachedTrack
-from lightning_posm.data.mixtures import EXCERPT_START, RECORDED, KnownMixture, Mixtures, check_sources
+from lightning_posm.data.excerpts import RESTING, Excerpt, choose_excerpt
+from lightning_posm.data.mixtures import RECORDED, KnownMixture, Mixtures, check_sources
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
 
@@ -26,8 +27,9 @@ def load_recorded(
 ) -> "RecordedMixtures":
     """The recordings of one split, whole and at their own rates."""
     named = [name for group in groups for name in group]
-    tracks = [track for track in corpus.list_tracks(root, named, unsplit=split) if track.split == split]
+    tracks = [track for track in corpus.list_tracks(root, named, split != "test", split) if track.split == split]
     check_sources(named, tracks, root, split)
+    corpus.check_scorable(tracks, named)
     return RecordedMixtures(cache_images(tracks, None, cache.default_folder()), groups, n_mics=n_mics)
 
 
@@ -44,7 +46,21 @@ def cache_images(tracks: Sequence[corpus.Track], sample_rate: int | None, folder
             len(counts) == 1, f"The files of {track.name} have {counts} channels. Give each source all microphones."
         )
         cached += cache.cache_tracks([track], sample_rate or files[0].sample_rate, folder, mono=False)
+        if track.mixture and track.split != "train":
+            _check_sum(track.mixture, cached[-1])
     return cached
+
+
+def _check_sum(path: Path, track: CachedTrack) -> None:
+    """Refuse a mixture that holds more than its sources, such as noise. We mix the sources, and would leave it out."""
+    stems, file = list(track.stems.values()), audio.AudioFile(path)
+    mixture = audio.resample(file.read(), file.sample_rate, stems[0].sample_rate)[0]
+    missing = mixture - _read(stems, 0, len(mixture))[:, 0].sum(0)
+    require(
+        missing.square().sum() <= RESTING * mixture.square().sum(),
+        f"{path} is not the sum of the sources beside it. A mixture with noise of its own can't be scored: remove it "
+        "to score the sum, or give the noise a file and name it as a source.",
+    )
 
 
 @dataclass(frozen=True)
@@ -88,9 +104,8 @@ class RecordedMixtures(Mixtures):
     def __getitem__(self, index: int) -> KnownMixture:
         case = self.cases[index]
         stems = [case.track.stems[name] for name in case.stems]
-        rate, available = stems[0].sample_rate, max(stem.n_samples for stem in stems)
-        length = min(available, round(self.seconds * rate)) if self.seconds else available
-        images = _read(stems, min(EXCERPT_START * rate, available - length), length)[:, : self.n_mics]
+        rate, excerpt = stems[0].sample_rate, self._excerpt(case)
+        images = _read(stems, excerpt.start, excerpt.length)[:, : self.n_mics]
         condition = RECORDED if self.is_whole else "+".join(case.stems)
         sources = [names.kind(name) for name in case.stems]
         return KnownMixture(
@@ -103,11 +118,18 @@ class RecordedMixtures(Mixtures):
     def sample_rates(self) -> list[int]:
         return sorted({stem.sample_rate for case in self.cases for stem in case.track.stems.values()})
 
-    def identity(self) -> dict[str, Iterable[Any]]:
+    def identity(self) -> dict[str, list[Any]]:
         mixtures = [
             (case.track.name, case.stems, [case.track.stems[name].digest for name in case.stems]) for case in self.cases
         ]
-        return {"mixtures": mixtures, "rooms": [RECORDED, self.n_mics]}
+        excerpts = [(index, each) for index, each in enumerate(map(self._excerpt, self.cases)) if any(each.resting)]
+        return {"mixtures": mixtures, "excerpts": excerpts, "rooms": [RECORDED, self.n_mics]}
+
+    def _excerpt(self, case: _Case) -> Excerpt:
+        stems = [case.track.stems[name] for name in case.stems]
+        available = max(stem.n_samples for stem in stems)
+        length = round(self.seconds * stems[0].sample_rate) if self.seconds else available
+        return choose_excerpt([(case.track, stem) for stem in stems], length, available)
 
 
 @dataclass

@@ -11,10 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm import audio
-from lightning_posm.aliases import moved_from
 from lightning_posm.errors import require
-
-__getattr__ = moved_from(__name__)
 
 RWCP_RATE = 48000
 RWCP_MICS = (21, 23, 25, 22, 24)  # in order of use

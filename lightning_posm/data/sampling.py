@@ -10,8 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from lightning_posm.data.cache import CachedTrack, Stem
-from lightning_posm.data.effects import equalise, gain_between
-from lightning_posm.data.studio import produce
+from lightning_posm.data.effects import equalise, gain_between, produce
 from lightning_posm.errors import require
 
 REDRAWS = 8  # at most, to give a second player of one instrument another track

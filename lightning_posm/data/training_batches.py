@@ -4,14 +4,14 @@ A batch is a function of (seed, rank, its number) alone. So ranks, workers and e
 other, and a resumed run goes on with the batches that it would have had.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from lightning_posm.data.corpus import overlap
 from lightning_posm.data.rooms import Room, convolve, unit_gain
@@ -73,3 +73,51 @@ class SingleChannelBatches(TrainingBatches):
         if rng.random() < options.reverb:
             parts = convolve(parts, unit_gain(self.room(rng).draw(2, rng)[:, :1]))[:, 0]
         return torch.stack([parts.sum(0), parts[0]])
+
+
+def numbered_batches(batches: Dataset[Any], first: Callable[[], int], length: int, num_workers: int) -> DataLoader[Any]:
+    """Each epoch has `length` batches, from number `first()` on."""
+    return _loader(batches, _NextBatches(first, length), num_workers)
+
+
+def shared_out(items: Any, rank: int, n_ranks: int, num_workers: int) -> DataLoader[Any]:
+    """Each item once over all ranks. A rank that has run out gets empty batches."""
+    padded = _Padded(items, n_ranks)
+    return _loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False), num_workers)
+
+
+def _loader(dataset: Dataset[Any], sampler: DistributedSampler[int], num_workers: int) -> DataLoader[Any]:
+    return DataLoader(
+        dataset,
+        None,
+        sampler=sampler,
+        generator=torch.Generator(),
+        num_workers=num_workers,
+        persistent_workers=num_workers > 0,
+    )
+
+
+class _NextBatches(DistributedSampler[int]):
+    """The numbers of an epoch's batches. As a `DistributedSampler`, Lightning leaves it as it is."""
+
+    def __init__(self, first: Callable[[], int], length: int) -> None:
+        self.first, self.length = first, length
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(range(self.first(), self.first() + self.length))
+
+    def __len__(self) -> int:
+        return self.length
+
+
+class _Padded(Dataset[Any]):
+    """The items, then empty batches until they divide among the ranks, so that none is counted twice."""
+
+    def __init__(self, items: Any, n_ranks: int) -> None:
+        self.items, self.n_ranks = items, n_ranks
+
+    def __len__(self) -> int:
+        return len(self.items) + -len(self.items) % self.n_ranks
+
+    def __getitem__(self, index: int) -> Any:
+        return self.items[index] if index < len(self.items) else {}

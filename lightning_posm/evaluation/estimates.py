@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_posm import audio, names
-from lightning_posm.data.cache import file_digest
+from lightning_posm import audio, files, names
 from lightning_posm.data.mixtures import KnownMixture, folder_of
 from lightning_posm.errors import require
 from lightning_posm.evaluation.methods import Method, digest
@@ -47,7 +46,9 @@ class Estimates(Method):
     def fingerprint(self, model: Model) -> str:
         require(self.folder.is_dir(), f"{self.folder}: no such folder of estimates. Check the path.")
         paths = sorted(path for path in self.folder.rglob("*") if path.suffix.lower() in audio.SUFFIXES)
-        return digest(part for path in paths for part in (path.relative_to(self.folder).as_posix(), file_digest(path)))
+        return digest(
+            part for path in paths for part in (path.relative_to(self.folder).as_posix(), files.file_digest(path))
+        )
 
 
 def _read(path: Path, mixture: KnownMixture) -> Tensor:

@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,8 +23,8 @@ from lightning_posm.data.mixtures import (
 )
 from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics, paired, report
-from lightning_posm.evaluation.curves import improvement_by_iteration
 from lightning_posm.evaluation.estimates import Estimates
+from lightning_posm.evaluation.known import improvement_by_iteration
 from lightning_posm.evaluation.methods import SWEPT, Method, digest, weights_of
 from lightning_posm.evaluation.results import ALL, FILE, REMEDY, Results, write_csv
 from lightning_posm.progress import track_progress
@@ -50,8 +50,9 @@ def load_mixtures(
 ) -> FixedMixtures:
     """The mixtures of `groups`, by default of every pair of those `sources` that the split has."""
     named = [name for group in groups or () for name in group]
-    tracks = [track for track in corpus.list_tracks(data, [*named, *sources]) if track.split == split]
+    tracks = [track for track in corpus.list_tracks(data, [*named, *sources], split != "test") if track.split == split]
     available = check_sources(named, tracks, data, split)
+    corpus.check_scorable(tracks, named)
     groups = groups or default_groups([name for name in sources if name in available], available)
     require(groups, f"The {split} tracks have {', '.join(available)}: no pair to separate. Give --sources.")
     folder = cache.default_folder()
@@ -85,14 +86,29 @@ def compare(
         description: What the report says of the experiment, such as its corpus and its command.
     """
     require(n_seeds >= 1, f"--seeds must be 1 or more, not {n_seeds}.")
-    setup = {name: digest(parts) for name, parts in mixtures.identity().items()}
+    with files.claimed(out, "--out"):
+        return _compare(mixtures, runs, out, overwrite, n_seeds, device, with_museval, description)
+
+
+def _compare(
+    mixtures: Mixtures,
+    runs: Sequence[Run],
+    out: Path,
+    overwrite: bool,
+    n_seeds: int,
+    device: torch.device,
+    with_museval: bool,
+    description: Mapping[str, str] | None,
+) -> Results:
+    setup = {name: digest(parts) if parts else "" for name, parts in mixtures.identity().items()}
     fingerprints = {method.label: method.fingerprint(model) for method, model in runs}
     if (out / FILE).exists() and not overwrite:
-        results = Results.resume(out, setup)
-        if changed := _changed(results, runs, fingerprints, out):
-            is_bundled = {_weights(model) for _, model in runs} == {_weights(load_model(BUNDLED))}
-            require(changed == "networks" and is_bundled, f"{out} holds results for other {changed}. {REMEDY}")
-            return _report_as_it_is(results, out)
+        results = Results.open(out)
+        if changed := [*results.differences(setup), *_changed(results, runs, fingerprints)]:
+            require(
+                _is_a_releases_doing(changed, results, runs), f"{out} holds results for other {changed[0]}. {REMEDY}"
+            )
+            return _report_as_it_is(results, out, changed[0])
     else:
         files.refuse_existing(out, [] if overwrite else [*TABLES, *report.FILES])
         results = Results(setup)
@@ -121,24 +137,22 @@ def _weights(model: Model) -> str:
     return digest(weights_of(model))
 
 
-def _changed(results: Results, runs: Sequence[Run], fingerprints: Mapping[str, str], out: Path) -> str | None:
-    """What the stored rows were made with, if it isn't what they would be made with now."""
-    if "networks" in results.setup:  # before version 3, one fingerprint of the weights stood for all rows
-        if results.setup["networks"] != _weights(runs[0][1]):
-            return "networks"
-        if unknown := {row["label"] for row in results.rows} & set(fingerprints) - set(results.methods):
-            log.warning(
-                "%s doesn't say with which settings %s ran: taking them to be the same.",
-                out,
-                ", ".join(sorted(unknown)),
-            )
+def _changed(results: Results, runs: Sequence[Run], fingerprints: Mapping[str, str]) -> Iterator[str]:
+    """What the stored rows were made with, where it isn't what they would be made with now."""
     for method, model in runs:
-        stored = results.methods.get(method.label)
-        if stored and stored["method"] != fingerprints[method.label]:
-            if method.uses_networks and stored["networks"] != _weights(model):
-                return "networks"
-            return f"{'files' if isinstance(method, Estimates) else 'settings'} of {method.label}"
-    return None
+        stored, now = results.methods.get(method.label, {}), fingerprints[method.label]
+        if method.uses_networks and stored.get("networks", "") not in ("", _weights(model)):
+            yield "networks"
+        elif stored.get("method", now) != now:
+            yield f"{'files' if isinstance(method, Estimates) else 'settings'} of {method.label}"
+
+
+def _is_a_releases_doing(changed: Sequence[str], results: Results, runs: Sequence[Run]) -> bool:
+    """Whether a new release accounts for all that has `changed`: by its bundled networks, or by how it scores."""
+    causes = {each.partition(" ")[0] for each in changed} - ({"excerpts", "settings"} if results.is_upgraded else set())
+    if causes == {"networks"}:
+        return {_weights(model) for _, model in runs} == {_weights(load_model(BUNDLED))}
+    return not causes
 
 
 def _score_all(
@@ -187,12 +201,13 @@ def _trace(
     return mixture, stems
 
 
-def _report_as_it_is(results: Results, out: Path) -> Results:
-    """The command that made these results still shows them after a release has replaced the bundled networks."""
+def _report_as_it_is(results: Results, out: Path, changed: str) -> Results:
+    """The command that made these results still shows them after a release has changed what they depend on."""
     log.warning(
-        "%s holds results of networks that are not the bundled ones. These are its stored results, and nothing was "
-        "scored. To score the bundled networks, give another --out.",
+        "%s holds results for other %s than this release's. These are its stored results, and nothing was scored. "
+        "To score anew, give another --out.",
         out,
+        changed,
     )
     _write_tables(results, out)
     if not all((out / name).exists() for name in report.FILES):  # or else its audio, which needs them, would be lost

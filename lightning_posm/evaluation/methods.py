@@ -1,38 +1,45 @@
 """The methods that the experiment compares: ours, a user's own, and another program's estimates."""
 
-import hashlib
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lightning_posm import files
 from lightning_posm.bss import PoSMIDLMA, Settings, SourceModel, SpatialModel, spatial
 from lightning_posm.bss.sources import NMF, GeneralisedGaussian
 from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.errors import require
-from lightning_posm.evaluation.importing import instantiate
-from lightning_posm.evaluation.known import separate_known
+from lightning_posm.evaluation.known import PaperSystem, separate_known
 from lightning_posm.separator import Separator
-from lightning_posm.weights.storage import Model
+from lightning_posm.separator.separator import separator_around
+from lightning_posm.text import read_yaml
+from lightning_posm.weights import Model, classes
+from lightning_posm.weights.header import OWN_MODELS
 
 EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
-SWEPT = ("posm", "posm-wx")  # the NMF fitted to the stems as the listing has it, and to W x as the derivation has it
+SWEPT = (
+    "posm",
+    "posm-listing",
+)  # the NMF fitted to W x as the derivation has it, or to the stems as the listing has it
 RELATED: dict[str, dict[str, Any]] = {
-    "t-ilrma": {"alpha": 1.0, "unscaled_nmf": True, "nu": 1000.0},
+    "t-ilrma": {"alpha": 1.0, "nu": 1000.0},
     "t-idlma": {"alpha": 0.0, "nu": 1000.0},
     "auxiva": {"alpha": 1.0, "iva": True, "n_outer": 100, "n_inner": 1},
-    "ilrma-ip2": {"alpha": 1.0, "unscaled_nmf": True, "pairwise": True},
+    "ilrma-ip2": {"alpha": 1.0, "pairwise": True},
     "idlma-ip2": {"alpha": 0.0, "pairwise": True},
-    "posm-ip2": {"alpha": 1e-3, "unscaled_nmf": True, "pairwise": True},
+    "posm-ip2": {"alpha": 1e-3, "pairwise": True},
 }
 PEERS: dict[str, dict[str, Any]] = {
     "ilrma-iss": {"alpha": 1.0, "spatial_model": spatial.SourceSteering()},
     "ilrma-t-iss": {"alpha": 1.0, "spatial_model": spatial.DereverberatingSourceSteering()},
-    "ggd-ilrma": {"alpha": 1.0, "unscaled_nmf": True, "source_model": GeneralisedGaussian(NMF())},
+    "ggd-ilrma": {"alpha": 1.0, "source_model": GeneralisedGaussian(NMF())},
     "fastmnmf2": {"alpha": 1.0, "n_bases": 8, "spatial_model": spatial.JointDiagonal()},
 }
 
@@ -49,7 +56,11 @@ class Method:
     @property
     def alpha(self) -> float | None:
         """Its place in the paper's sweep."""
-        return self.changes["alpha"] if self.name in ("ilrma", "idlma", *SWEPT, *RELATED, *PEERS) else None
+        return (
+            self.changes["alpha"]
+            if self.name in ("ilrma", "ilrma-listing", "idlma", *SWEPT, *RELATED, *PEERS)
+            else None
+        )
 
     @property
     def label(self) -> str:
@@ -61,25 +72,27 @@ class Method:
         source_model = self.changes.get("source_model")
         return self.name != "blind" and self.alpha != 1 and (source_model is None or source_model.uses_networks)
 
-    def build(self, model: Model, sources: Sequence[str]) -> Separator:
+    def build(self, model: Model, sources: Sequence[str]) -> Separator | PaperSystem:
         """Sources that `model` has no network for are left to NMF."""
         changes: dict[str, Any] = self.changes | ({"seed": self.seed} if self.seed else {})
-        if self.alpha is None:
-            if self.uses_networks:
-                return Separator.from_model(model, sources, **changes)
+        if self.seed:
+            changes |= {name: _with_seed(changes[name], self.seed) for name in OWN_MODELS if name in changes}
+        if self.alpha is not None:
+            networks = [model.network_for(name) if self.uses_networks else None for name in sources]
+            return PaperSystem(PoSMIDLMA(networks, stft=model.info.stft, **changes), model.info.sample_rate)
+        if not self.uses_networks:
             return Separator.blind(len(sources), **changes)
-        if self.name == "ggd-ilrma":  # whose NMF is an object, and so has a seed of its own
-            changes["source_model"] = GeneralisedGaussian(NMF(seed=self.seed))
-        networks = [model.network_for(name) if self.uses_networks else None for name in sources]
-        core = PoSMIDLMA(networks, stft=model.info.stft, **changes)
-        return Separator(core, sources, model.info.sample_rate, follows_moves=False)
+        if self.seed:
+            changes = {name: _with_seed(each, self.seed) for name, each in model.own_models(changes).items()} | changes
+        return separator_around(model, sources, **changes)
 
     def separate(self, model: Model, mixture: KnownMixture, device: torch.device) -> tuple[Tensor, bool] | None:
         """The stems, and whether they are in the order of their names. None if there are too few microphones."""
         separator, n_mics = self.build(model, mixture["sources"]).to(device), mixture["images"].shape[1]
         if n_mics < separator.core_for(n_mics).spatial_model.fewest_mics(len(mixture["sources"])):
             return None
-        return separate_known(separator, mixture).cpu(), self.uses_networks
+        torch.manual_seed(self.seed)  # for a user's model that draws its start from torch's generator
+        return separate_known(separator, mixture | {"images": mixture["images"].to(device)}).cpu(), self.uses_networks
 
     def fingerprint(self, model: Model) -> str:
         """Of all that the method's scores depend on, but for the mixtures."""
@@ -92,7 +105,12 @@ class Method:
         if self.uses_networks:
             parts += weights_of(model)
         if self.uses_networks and self.alpha is None:
-            parts += [info.separation, info.full_rank]
+            parts += [
+                each and replace(each, post_filter=each.post_filter or 0.0)
+                for each in (info.separation, info.full_rank)
+            ]
+            parts += ["no masks"] * (info.separation.post_filter == 0)
+            parts += [_described(each) for each in (model.source_model, model.spatial_model) if each is not None]
         return digest(parts)
 
 
@@ -126,17 +144,18 @@ def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Sett
     """
     for alpha in alphas:
         require(0 < alpha < 1, f"--alphas must be between 0 and 1, not {alpha}. The two ends are idlma and ilrma.")
-    plain, used = asdict(Settings()), asdict(defaults)
+    plain, used = asdict(Settings(post_filter=0.0)), asdict(defaults)
     known = {
         "ilrma": [Method("ilrma", {"alpha": 1.0})],
         "idlma": [Method("idlma", {"alpha": 0.0})],
-        "posm": [Method("posm-wx", {"alpha": alpha, "unscaled_nmf": True}) for alpha in alphas],
-        "posm-listing": [Method("posm", {"alpha": alpha}) for alpha in alphas],
+        "posm": [Method("posm", {"alpha": alpha}) for alpha in alphas],
+        "posm-listing": [Method("posm-listing", {"alpha": alpha, "unscaled_nmf": False}) for alpha in alphas],
+        "ilrma-listing": [Method("ilrma-listing", {"alpha": 1.0, "unscaled_nmf": False})],
         **{name: [Method(name, changes)] for name, changes in (RELATED | PEERS).items()},
         "default": [Method("default", {})],
         "default-idlma": [Method("default-idlma", {"alpha": 0.0})],
         "blind": [Method("blind", {})],
-        "ablation": [Method(f"no-{key}", {key: plain[key]}) for key in EXTENSIONS if used[key] != plain[key]],
+        "ablation": [Method(f"no-{key}", {key: plain[key]}) for key in EXTENSIONS if used[key]],
     }
     if defaults.wiener_refit:
         known["ablation"].append(Method("no-long_window", {"long_window": False}))
@@ -168,17 +187,49 @@ def weights_of(model: Model) -> list[Tensor]:
 
 
 def digest(parts: Iterable[Any]) -> str:
-    state = hashlib.sha256()
-    for part in parts:
-        state.update(part.cpu().numpy().tobytes() if isinstance(part, Tensor) else repr(part).encode())
-    return state.hexdigest()[:16]
+    return files.digest(part.cpu().numpy().tobytes() if isinstance(part, Tensor) else part for part in parts)
+
+
+def _with_seed(model: nn.Module, seed: int) -> nn.Module:
+    """A source or spatial model with another random start, and with the same parameters if it has any."""
+    description = classes.description_of(model)
+
+    def seeded(path: str) -> Any:
+        kind = classes.module_class(path)
+        parameter = inspect.signature(kind.__init__).parameters.get("seed")
+        if parameter is None:
+            return kind
+        return lambda **given: kind(**given | {"seed": (given.get("seed", parameter.default) or 0) + seed})
+
+    if not description:
+        model = deepcopy(model)
+        for each in model.modules():
+            if isinstance(getattr(each, "seed", None), int):
+                each.seed += seed  # type: ignore[assignment, operator]
+        return model
+    torch.manual_seed(seed)
+    rebuilt = classes.build(description, seeded)
+    rebuilt.load_state_dict(dict(model.named_parameters()), strict=False)
+    return rebuilt.train(model.training)
 
 
 def _own_method(path: str) -> Method:
-    """A source model or a spatial model takes its place in the default separator."""
-    name, own = instantiate(path)
+    """From the path of a class or a function, or from a YAML file with `class_path`. Like a config, this runs code.
+
+    A source model or a spatial model takes its place in the default separator.
+    """
+    if path.lower().endswith((".yaml", ".yml")):
+        file = Path(path).expanduser()
+        name, description = file.stem, read_yaml(file)
+        require("class_path" in description, f"{path} needs a class_path.")
+    else:
+        name, description = path.rpartition(".")[2], {"class_path": path}
+    torch.manual_seed(0)  # so that parameters which start at random are the same when the experiment resumes
+    own = classes.imported(description["class_path"])
+    if isinstance(own, type):
+        own = classes.build(description, classes.imported)
     if isinstance(own, SourceModel | SpatialModel):
-        return Method(name, {"source_model" if isinstance(own, SourceModel) else "spatial_model": own})
+        return Method(name, {"source_model" if isinstance(own, SourceModel) else "spatial_model": own.eval()})
     require(callable(own), f"{path} is no source model, no spatial model, and can't be called. See docs/evaluating.md.")
     return OwnMethod(name, {}, function=own)
 

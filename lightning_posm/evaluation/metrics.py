@@ -9,24 +9,24 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio, signal_distortion_ratio
 
+from lightning_posm.data.excerpts import RESTING
 from lightning_posm.errors import InputError, require
 
 TAPS = 512
-SILENCE = 1e-8  # of the power of the loudest reference
 LIMIT = 100.0  # dB either way, where rounding takes over
 
 
 class Scores(NamedTuple):
-    """Each is (sources), and NaN where the reference is silent."""
+    """Each is (sources), and NaN for a source that rests, or that plays alone."""
 
     sdr: Tensor
     sdri: Tensor
 
 
 def is_audible(references: Tensor) -> Tensor:
-    """Which of (sources, samples) can be scored."""
+    """Which of (sources, samples) can be scored. The others rest, and hold at most dither or bleed."""
     power = references.double().square().sum(-1)
-    return power > SILENCE * power.max()
+    return power > RESTING * power.max()
 
 
 def sdr(estimates: Tensor, references: Tensor) -> Tensor:
@@ -44,14 +44,15 @@ def sdr(estimates: Tensor, references: Tensor) -> Tensor:
         result[..., audible] = signal_distortion_ratio(preds, target, filter_length=TAPS, load_diag=1e-13).nan_to_num(
             LIMIT
         )
-    return result.clamp(-LIMIT, LIMIT)
+    return _lowest_if_silent(result.clamp(-LIMIT, LIMIT), estimates, audible)
 
 
 def score(estimates: Tensor, references: Tensor) -> Scores:
-    """SDR, and its improvement over the sum of the references. A lone source's mixture can't be improved on."""
+    """SDR, and its improvement over the sum of the references. A source that plays alone needs no separating."""
     separated, mixed = sdr(torch.stack([estimates, references.sum(0).expand_as(references)]), references)
-    improvement = separated - mixed
-    return Scores(separated, improvement if is_audible(references).sum() > 1 else improvement * torch.nan)
+    if is_audible(references).sum() < 2:
+        separated = separated * torch.nan
+    return Scores(separated, separated - mixed)
 
 
 def best_order(estimates: Tensor, references: Tensor, sources: Sequence[str] | None = None) -> Tensor:
@@ -72,7 +73,8 @@ def snr(estimates: Tensor, references: Tensor) -> Tensor:
 
 def si_sdr(estimates: Tensor, references: Tensor) -> Tensor:
     """The scale-invariant SDR, which allows a gain and no filter."""
-    return scale_invariant_signal_distortion_ratio(_unit(estimates), _unit(references)).clamp(-LIMIT, LIMIT)
+    ratio = scale_invariant_signal_distortion_ratio(_unit(estimates), _unit(references)).clamp(-LIMIT, LIMIT)
+    return _lowest_if_silent(ratio, estimates, is_audible(references))
 
 
 def museval(estimates: Tensor, references: Tensor, sample_rate: int) -> dict[str, Tensor]:
@@ -83,6 +85,7 @@ def museval(estimates: Tensor, references: Tensor, sample_rate: int) -> dict[str
         signals = (each[audible, :, None].double().numpy() for each in (references, estimates))
         by_frame = import_museval().evaluate(*signals, win=sample_rate, hop=sample_rate)
         measures[:, audible] = torch.stack([torch.from_numpy(each).nanquantile(0.5, 1) for each in by_frame])
+    measures = _lowest_if_silent(measures, estimates, is_audible(references))
     return dict(zip(("museval_sdr", "museval_isr", "museval_sir", "museval_sar"), measures, strict=True))
 
 
@@ -108,7 +111,13 @@ def sir_and_sar(estimates: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
     gram.diagonal().add_(1e-13)
     cross = torch.fft.irfft(basis.conj() * spectra.unsqueeze(1), size)[..., :TAPS].flatten(1).T
     explained = (cross * torch.linalg.solve(gram, cross)).sum(0).where(audible, torch.nan)
-    return _decibels(target, explained - target), _decibels(explained, 1 - explained)
+    sir, sar = _decibels(target, explained - target), _decibels(explained, 1 - explained)
+    return _lowest_if_silent(sir, estimates, audible), _lowest_if_silent(sar, estimates, audible)
+
+
+def _lowest_if_silent(scores: Tensor, estimates: Tensor, audible: Tensor) -> Tensor:
+    """An estimate that is all zeros has none of its source, whatever a ratio of two zeros comes to."""
+    return scores.masked_fill(audible & ~estimates.any(-1), -LIMIT)
 
 
 def _unit(signal: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ def spectrograms(powers: Mapping[str, Tensor], sources: Sequence[str], sample_ra
 
 
 def _colour(label: str) -> str:
-    return {"ilrma": "C7", "idlma": "C1", "default": "C2", "posm": "C4"}.get(label.partition(" ")[0], "C0")
+    return {"ilrma": "C7", "idlma": "C1", "default": "C2", "posm-listing": "C4"}.get(label.partition(" ")[0], "C0")
 
 
 def _panels(count: int) -> tuple[Figure, Any]:
@@ -81,4 +81,6 @@ def _finish(axes: Any, title: str) -> None:
     axes.set_ylabel(_IMPROVEMENT)
     axes.grid(alpha=0.3)
     if axes.lines:
-        axes.legend(fontsize=8)
+        legend = axes.legend(axes.lines, [line.get_label() for line in axes.lines], fontsize=8)
+        for text in legend.get_texts():
+            text.set_parse_math(False)

@@ -4,17 +4,18 @@ import csv
 import io
 import json
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 from lightning_posm import files
 from lightning_posm.errors import InputError, require
 from lightning_posm.evaluation.paired import ALL, interval
+from lightning_posm.weights import upgrades
+from lightning_posm.weights.upgrades import FORMAT_VERSION
 
-FORMAT_VERSION = 3
 FILE = "experiment.json"
 REMEDY = "Use --overwrite, or another --out."
 MEASURES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR"}  # that are averaged beside the improvement
@@ -28,6 +29,7 @@ class Results:
     curves: list[dict[str, Any]] = field(default_factory=list)
     methods: dict[str, dict[str, str]] = field(default_factory=dict)  # by label, fingerprints of what made its rows
     description: dict[str, str] = field(default_factory=dict)  # for the report: the model, the corpus and so on
+    is_upgraded: bool = False  # whether an earlier release began them
 
     @classmethod
     def open(cls, folder: Path) -> "Results":
@@ -35,19 +37,10 @@ class Results:
         path = folder / FILE
         try:
             stored = json.loads(path.read_bytes())
-            require(stored.pop("format_version") <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
-            stored["rows"] = [row | {"seed": row.get("seed", 0)} for row in stored["rows"]]  # version 1 had one seed
-            return cls(**stored)
+            require(stored["format_version"] <= FORMAT_VERSION, f"{path} is from a later release. Upgrade.")
+            return cls(**upgrades.of_results(stored))
         except (json.JSONDecodeError, UnicodeDecodeError, AttributeError, KeyError, TypeError) as error:
             raise InputError(f"{path} is damaged. {REMEDY}") from error
-
-    @classmethod
-    def resume(cls, folder: Path, setup: dict[str, str]) -> "Results":
-        """As `open`, if it was the same experiment."""
-        results = cls.open(folder)
-        changed = results.differences(setup)
-        require(not changed, f"{folder} holds results for other {' and '.join(changed)}. {REMEDY}")
-        return results
 
     def differences(self, setup: dict[str, str]) -> list[str]:
         return [name for name in setup if self.setup.get(name) != setup[name]]
@@ -56,7 +49,7 @@ class Results:
         files.write_text(folder / FILE, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
 
     def summary(self) -> list[dict[str, Any]]:
-        """Mean SDR improvement of each method, overall and by pair, with a 95% interval.
+        """The mean and the median SDR improvement of each method, overall and by pair, with the mean's 95% interval.
 
         Mixtures of one track are not independent, so the interval is Student's t over the tracks' means.
         """
@@ -64,7 +57,7 @@ class Results:
         for row in self.rows:
             for pair in (ALL, row["pair"]):
                 cells[row["label"], pair].append(row)
-        summary = []
+        summary, measures = [], [name for name in MEASURES if any(name in row for row in self.rows)]
         for (label, pair), rows in cells.items():
             by_track = defaultdict(list)
             for row in rows:
@@ -76,15 +69,16 @@ class Results:
             summary.append(
                 {"label": label, "method": rows[0]["method"], "alpha": rows[0]["alpha"], "pair": pair}
                 | {"sdri": mean, "low": low, "high": high, "scored": len(values), "silent": len(rows) - len(values)}
-                | {"seconds": _mean(rows, "seconds")}
-                | {name: _mean(rows, name) for name in MEASURES if any(name in row for row in self.rows)}
+                | {"seconds": _average(rows, "seconds")}
+                | {name: _average(rows, name) for name in measures}
+                | {f"{name}_median": _average(rows, name, median) for name in ("sdri", *measures)}
             )
         return summary
 
 
-def _mean(rows: Sequence[Mapping[str, Any]], name: str) -> float | None:
+def _average(rows: Sequence[Mapping[str, Any]], name: str, average: Callable[..., float] = fmean) -> float | None:
     values = [row[name] for row in rows if row.get(name) is not None]
-    return fmean(values) if values else None
+    return average(values) if values else None
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -11,9 +11,7 @@ from torch.nn.functional import pad, silu
 from lightning_posm.bss import Estimate, Features, JointNetwork
 from lightning_posm.errors import require
 from lightning_posm.names import OTHER
-from lightning_posm.networks.blocks import Conv, Level
-from lightning_posm.networks.dense import Linear, linear
-from lightning_posm.networks.precision import reduced_precision, working_dtype
+from lightning_posm.networks.layers import Conv, Level, Linear, linear, reduced_precision, working_dtype
 
 # Bins of a patch, and patches, in four bands. At the paper's STFT they end at 250, 750, 1500 and 4000 Hz.
 BANDS = ((2, 64), (4, 64), (12, 32), (40, 32))

@@ -8,7 +8,7 @@ from torch.nn.functional import pad, silu
 
 from lightning_posm.bss import ContextNetwork
 from lightning_posm.errors import require
-from lightning_posm.networks.blocks import Conv, Level
+from lightning_posm.networks.layers import Conv, Level
 
 # Four bands of 64 patches. At the paper's STFT they end at 250, 750, 1750 and 4000 Hz.
 BINS_PER_PATCH = (2, 4, 8, 18)

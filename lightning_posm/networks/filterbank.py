@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_posm.bss.precision import matmul
+from lightning_posm.bss.tensors import matmul
 
 N_BANDS, GROUP = 192, 12  # a spectrum with fewer bins has fewer bands, in whole groups
 KNEE = 71.0  # bins. Band k is centred on bin KNEE (exp(k / KNEE) - 1), so the last is on bin 975

@@ -10,11 +10,9 @@ from torch.nn.functional import silu
 from lightning_posm.bss import STFT
 from lightning_posm.errors import require
 from lightning_posm.names import REST
-from lightning_posm.networks.blocks import Conv, Level
-from lightning_posm.networks.dense import Linear, linear
 from lightning_posm.networks.filterbank import GROUP, N_BANDS, filterbank
 from lightning_posm.networks.full_band_features import N_ARRAY_FEATURES, N_CLOSE_FEATURES, FullBandInput
-from lightning_posm.networks.precision import reduced_precision, working_dtype
+from lightning_posm.networks.layers import Conv, Level, Linear, linear, reduced_precision, working_dtype
 
 SAMPLE_RATE, TRANSFORM = 44100, STFT(2048, 1024, "sine")  # at any other rate, the window lasts as long
 PATCH = 3  # bands

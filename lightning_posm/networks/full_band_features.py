@@ -9,13 +9,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_posm.bss.levels import power
 from lightning_posm.bss.sources.features import above_the_others
+from lightning_posm.bss.tensors import power
+from lightning_posm.networks.cues import lower_envelope, predict_leakage
 from lightning_posm.networks.filterbank import bands_below, filterbank
-from lightning_posm.networks.leakage import lower_envelope, predict_leakage
 
 N_ARRAY_FEATURES, N_CLOSE_FEATURES = 12, 17
 FLOOR = 1e-8  # of the usual power
+MUTED = 1e-5  # A close track is muted in a frame if no band has more than this share of the usual power.
 COMMON_BINS = 180  # that a recording of any rate from 8 kHz has. Its level is measured there
 PANNING_BINS = 30  # from which the level difference between two microphones tells of direction
 
@@ -73,19 +74,22 @@ def of_close_tracks(
     """From close microphones, in whose spectra a track's usual power in `COMMON_BINS` is about 1."""
     bank = filterbank(tracks.shape[-1], tracks.real)
     heard, stem, removed = (bank.pool(power(each)) + FLOOR for each in (tracks, stems, tracks - stems))
-    prominence = stem / (stem.mean(1, keepdim=True) + 100 * FLOOR)
+    is_muted = heard.amax(-1) < MUTED
+    weights = (~is_muted + 1e-9).to(heard.dtype)[..., None]  # of the frames, in any mean over time
+    weights = weights / weights.mean(1, keepdim=True)
+    prominence = stem / ((weights * stem).mean(1, keepdim=True) + 100 * FLOOR)
     is_other = stem.new_tensor([[own != other for other in players] for own in players])
-    leakage = predict_leakage(stem.detach(), stem.detach(), is_other)
+    leakage = predict_leakage(stem.detach(), stem.detach(), is_other, is_muted)
     # Filters cancel some drums of a kit far better than others, so what they leave is harder to predict than the bleed
     # as recorded. That bounds it, and so does the stem's own quietest sound nearby.
-    bleed = predict_leakage(heard.detach(), stem.detach(), is_other).power + FLOOR
+    bleed = predict_leakage(heard.detach(), stem.detach(), is_other, is_muted).power + FLOOR
     predicted = leakage.power + FLOOR
     nearby = predicted * lower_envelope(stem.detach() / predicted)
     bound = torch.minimum(bleed, nearby)
     bands = torch.arange(heard.shape[-1], device=heard.device)
     unseparated = bands >= (len(bands) if separated_bins is None else bands_below(separated_bins))
     features = [
-        *_levels(heard, stem, removed),
+        *_levels(heard, stem, removed, weights),
         unseparated.to(heard.dtype),
         above_the_others(stem, players).log() / 5,
         above_the_others(prominence, players).log() / 5,
@@ -102,15 +106,15 @@ def of_close_tracks(
     return FullBandInput(_stacked(features), sources, stems, tracks, None)
 
 
-def _levels(heard: Tensor, stem: Tensor, rest: Tensor) -> list[Tensor]:
+def _levels(heard: Tensor, stem: Tensor, rest: Tensor, weights: Tensor | float = 1.0) -> list[Tensor]:
     """The microphone's level, and the stem's share of it now and in the long run."""
-    usual = heard.mean(1, keepdim=True)
+    usual = (weights * heard).mean(1, keepdim=True)
     return [
         _compared(stem, heard),
         _compared(rest, heard),
         heard.log() / 5 + 1,
         (heard / usual).log() / 4,
-        _compared(stem.mean(1, keepdim=True), usual),
+        _compared((weights * stem).mean(1, keepdim=True), usual),
     ]
 
 

@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, avg_pool2d, silu
 
 from lightning_posm.bss import STFT
-from lightning_posm.bss.levels import power
-from lightning_posm.bss.transforms import Transforms
+from lightning_posm.bss.stft import Transforms
+from lightning_posm.bss.tensors import power
 
 SAMPLE_RATE, TRANSFORM = 8000, STFT(1024, 512, "hann")
 BANDS = ((1, 64), (2, 32), (12, 32))  # bins of a band, and bands

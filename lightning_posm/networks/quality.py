@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, linear, pad, silu
 
-from lightning_posm.bss.levels import power
-from lightning_posm.bss.transforms import at_rate
+from lightning_posm.bss.stft import at_rate
+from lightning_posm.bss.tensors import power
 from lightning_posm.errors import require
-from lightning_posm.networks.blocks import Conv
 from lightning_posm.networks.filterbank import GROUP, centres, filterbank
 from lightning_posm.networks.full_band import N_GROUPS, N_PATCHES, PATCH, SAMPLE_RATE, TRANSFORM
 from lightning_posm.networks.full_band_features import COMMON_BINS
+from lightning_posm.networks.layers import Conv
 from lightning_posm.networks.naming import NamingNetwork
 
 N_FEATURES = 7

@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from lightning_posm.bss import STFT
-from lightning_posm.bss.resampling import resample
-from lightning_posm.bss.sources.joint import PhaseNetwork
+from lightning_posm.bss.sources.dnn import PhaseNetwork
 from lightning_posm.errors import require
+from lightning_posm.waveforms import fade_in, resample
 
 LEVEL = 0.1  # the RMS at which the separator hears each stem
 
@@ -51,7 +51,7 @@ class WaveformSeparator(nn.Module):
         for start in range(0, max(1, length - overlap), self.segment - overlap):
             part = signal[:, start : start + self.segment]
             position = torch.arange(part.shape[-1], device=part.device)
-            fade = (torch.minimum(position, position.flip(0)) + 1).clamp(max=overlap).to(part.dtype)
+            fade = fade_in(torch.minimum(position, position.flip(0)), -1, overlap).to(part.dtype)
             stems[..., start : start + self.segment] += self._separate(part) * fade
             total[start : start + self.segment] += fade
         stems = resample(stems / total, self.sample_rate, sample_rate)

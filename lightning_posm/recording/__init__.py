@@ -1,35 +1,7 @@
-"""The survey stage: what the channels hold. Clocks, damage and channels of no use, with no files or networks."""
+"""One timeline for a recording's files, and one survey of what its channels hold. Nothing here knows of networks."""
 
-from lightning_posm.aliases import moved_from
-from lightning_posm.recording.channels import DEAD
-from lightning_posm.recording.damage import OFFSET
-from lightning_posm.recording.limits import MAX_CHANNELS, MAX_HOURS, MAX_RATE, MAX_USED_CHANNELS, MIN_RATE, MIN_SECONDS
-from lightning_posm.recording.protocol import Recording, Waveform
-from lightning_posm.recording.result import STRETCH_TICKS, Survey
-from lightning_posm.recording.statistics import SILENT, TICKS_PER_SECOND, sounding
-from lightning_posm.recording.surveying import survey
-from lightning_posm.recording.tracks import survey_tracks
+from lightning_posm.recording.choosing import CloseTracks, MicrophoneArray
+from lightning_posm.recording.surveying import Survey, survey
+from lightning_posm.recording.timeline import Recording, Waveform
 
-__all__ = [
-    "DEAD",
-    "DUPLICATE",
-    "MAX_CHANNELS",
-    "MAX_HOURS",
-    "MAX_RATE",
-    "MAX_USED_CHANNELS",
-    "MIN_RATE",
-    "MIN_SECONDS",
-    "OFFSET",
-    "SILENT",
-    "STRETCH_TICKS",
-    "TICKS_PER_SECOND",
-    "Recording",
-    "Survey",
-    "Usable",
-    "Waveform",
-    "sounding",
-    "survey",
-    "survey_tracks",
-]
-
-__getattr__ = moved_from(__name__)
+__all__ = ["CloseTracks", "MicrophoneArray", "Recording", "Survey", "Waveform", "survey"]

@@ -1,4 +1,4 @@
-"""Choosing channels by what they hear. Channels are positions among those that were measured.
+"""Telling what channels hold. Channels are positions among those that were measured.
 
 Each test takes the channels that are still in, and gives the ones to leave out, each with the words for it.
 """
@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from lightning_posm.bss.levels import power
-from lightning_posm.recording.statistics import TICKS_PER_SECOND, Statistics
+from lightning_posm.bss.tensors import power
+from lightning_posm.recording.statistics import SEGMENTS_PER_SECOND, Statistics
 
 Faults = Iterator[tuple[int, str]]
 
@@ -23,13 +23,13 @@ BASS_ONLY = 3e-3  # a channel's share of sound above the bass, to the greatest s
 
 BASS_BINS = 100  # of the sampled spectra, which is 400 Hz
 RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
-SHORT, TWINS = 8, 0.55  # bins, and the coherence over so many at a time from which two channels hear one source
+SHORT, ONE_SOURCE = 8, 0.55  # bins, and the coherence over so many at a time from which two channels hear one source
 STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
 FEWEST_FRAMES = 12  # for coherence to mean anything
 
 
 class Channels:
-    """What the chosen channels hold, without the ticks that are `damaged`. `labels` are the user's numbers for them."""
+    """What the chosen channels hold, without the segments that are `damaged`. `labels` are the user's numbers."""
 
     def __init__(self, stats: Statistics, damaged: Tensor, labels: Sequence[int]) -> None:
         self.labels = labels
@@ -50,17 +50,19 @@ class Channels:
         """The later of two that differ by a gain, and otherwise only by dither or a codec's noise."""
         originals: list[int] = []
         for index in kept:
-            twin = next((other for other in originals if self._is_made_of(index, [other])), None)
-            if twin is None:
+            original = next((other for other in originals if self._is_made_of(index, [other])), None)
+            if original is None:
                 originals.append(index)
             else:
-                yield index, f"is identical to channel {self.labels[twin]} but for its level or noise (a copy)"
+                yield index, f"is identical to channel {self.labels[original]} but for its level or noise (a copy)"
 
     def not_microphones(self, kept: list[int]) -> Faults:
         """Hiss, hum and timecode: steady, and unrelated to what the others hear."""
         steady = [index for index in kept if self._is_steady(index)]
         lively = [index for index in kept if index not in steady]
-        for index in steady if lively and len(self.sampled) >= FEWEST_FRAMES else ():
+        if not lively or len(self.sampled) < FEWEST_FRAMES:
+            return
+        for index in steady:
             if not self._hears_any(index, lively):
                 yield index, "holds only a steady noise, such as hiss or timecode"
 
@@ -90,7 +92,7 @@ class Channels:
                     left.remove(index)
                     yield index, f"is a mix of channels {', '.join(str(self.labels[each]) for each in sorted(parts))}"
 
-    def twins(self, kept: list[int]) -> Iterator[tuple[int, int]]:
+    def same_sound(self, kept: list[int]) -> Iterator[tuple[int, int]]:
         """Pairs that are mostly one sound through a short filter, as an amplifier's microphone and a direct input are.
 
         Neighbouring bins are pooled, which a room's long filters don't survive.
@@ -100,9 +102,9 @@ class Channels:
         level = pooled.diagonal(dim1=1, dim2=2).real.sqrt()
         weights = level.unsqueeze(1) * level.unsqueeze(2) + 1e-20
         coherence = (power(pooled) / weights).sum(0) / weights.sum(0)
-        return ((kept[m], kept[n]) for m, n in (coherence.triu(1) > TWINS).nonzero().tolist())
+        return ((kept[m], kept[n]) for m, n in (coherence.triu(1) > ONE_SOURCE).nonzero().tolist())
 
-    def dead_ticks(self, index: int, kept: list[int]) -> Tensor:
+    def dead_segments(self, index: int, kept: list[int]) -> Tensor:
         """When a channel lies at its own noise floor and hears nothing, while the others go on."""
         own, others = self.power[index], [each for each in kept if each != index]
         usual = self.power.quantile(0.95, 1, keepdim=True) + 1e-300
@@ -110,10 +112,10 @@ class Channels:
         playing = around > 1e-3
         share = (own / around).where(playing, torch.nan)
         dead = playing & (share < DROP * share.nanquantile(0.9))
-        if dead.sum() >= TICKS_PER_SECOND:
+        if dead.sum() >= SEGMENTS_PER_SECOND:
             dead &= own <= 4 * own[dead].median()
         frames = dead[self.sampled]
-        if dead.sum() < TICKS_PER_SECOND or (frames.sum() > 3 and self._hears_any(index, others, frames)):
+        if dead.sum() < SEGMENTS_PER_SECOND or (frames.sum() > 3 and self._hears_any(index, others, frames)):
             return torch.zeros_like(dead)
         return dead
 

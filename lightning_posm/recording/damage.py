@@ -4,17 +4,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from lightning_posm.recording.statistics import AT_THE_PEAK, TICKS_PER_SECOND, Statistics
+from lightning_posm.recording.statistics import AT_THE_PEAK, SEGMENTS_PER_SECOND, Statistics
 
 SPIKE = 6  # times a channel's usual peak
 FEWEST_CLIPPED = 6  # samples
 SAFETY_ERROR = 1e-3  # of a channel's power, between it and its safety copy where it isn't clipped
 OFFSET = 3e-3  # a DC offset's power, to its channel's
-ENOUGH_TICKS, ENOUGH_SHARE = 6 * TICKS_PER_SECOND, 0.25  # to fit on, or else damaged ticks are used too
+ENOUGH_SEGMENTS, ENOUGH_SHARE = 6 * SEGMENTS_PER_SECOND, 0.25  # to fit on, or else damaged segments are used too
 
 
 def find_spikes(stats: Statistics) -> tuple[Tensor, Tensor]:
-    """Which (channels, ticks) hold a spike, and for each channel a level that only spikes pass.
+    """Which (channels, segments) hold a spike, and for each channel a level that only spikes pass.
 
     A spike is rare, far above the channel's other peaks, and either past full scale or in that channel alone.
     """
@@ -29,14 +29,14 @@ def find_spikes(stats: Statistics) -> tuple[Tensor, Tensor]:
 
 
 def find_clipping(stats: Statistics, spikes: Tensor) -> Tensor:
-    """The number of clipped samples in each of (channels, ticks).
+    """The number of clipped samples in each of (channels, segments).
 
     They pile up at a channel's highest or lowest value, where a wave that turns by itself has more just short of it.
     """
     peak = stats.peak.where(~spikes.unsqueeze(1), 0)
     at_the_rail = (peak >= (1 - AT_THE_PEAK) * peak.amax(-1, keepdim=True)) & (peak > 0) & (stats.power > 0)[:, None]
     at, near = stats.at_peak * at_the_rail, stats.near_peak * at_the_rail
-    repeated = (at - 1).clamp(min=0).sum(-1, keepdim=True)  # every tick has one sample at its own peak
+    repeated = (at - 1).clamp(min=0).sum(-1, keepdim=True)  # every segment has one sample at its own peak
     return (at * (repeated >= 2 * near.sum(-1, keepdim=True) + FEWEST_CLIPPED)).sum(1)
 
 
@@ -56,27 +56,27 @@ def safety_copy(stats: Statistics, clipped: Tensor, channel: int, ceiling: Tenso
 
 def find_offset(stats: Statistics, kept: list[int], spikes: Tensor) -> Tensor:
     """(channels, 1), all zero unless one is large enough to matter."""
-    whole = slice(max(1, stats.mean.shape[1] - 1))  # the last tick may be a few samples
+    whole = slice(max(1, stats.mean.shape[1] - 1))  # the last segment may be a few samples
     mean = stats.mean.where(~spikes, torch.nan)[kept, whole].nanmean(1, keepdim=True).nan_to_num()
     return mean * bool((mean.square() > OFFSET * (stats.power * ~spikes)[kept].mean(1, keepdim=True)).any())
 
 
-def worst_ticks(ticks: Tensor, ruined: Tensor, n_clipped: Tensor) -> frozenset[int]:
+def worst_segments(segments: Tensor, ruined: Tensor, n_clipped: Tensor) -> frozenset[int]:
     """Those to leave out of the fit: all damaged ones, or as many kinds of them as leave enough."""
     for damaged in (ruined | (n_clipped > 0), ruined):
-        if (~damaged[ticks]).sum() >= max(ENOUGH_TICKS, ENOUGH_SHARE * len(ticks)):
+        if (~damaged[segments]).sum() >= max(ENOUGH_SEGMENTS, ENOUGH_SHARE * len(segments)):
             return frozenset(damaged.nonzero()[:, 0].tolist())
-    return frozenset(ruined.nonzero()[:, 0].tolist() if (~ruined[ticks]).sum() >= 2 * TICKS_PER_SECOND else ())
+    return frozenset(ruined.nonzero()[:, 0].tolist() if (~ruined[segments]).sum() >= 2 * SEGMENTS_PER_SECOND else ())
 
 
-def notices(channel: int, clipped_share: Tensor, spikes: Tensor, dead: Tensor | None = None) -> list[str]:
+def notices(channel: int, clipped_share: Tensor, spikes: Tensor, dead: Tensor) -> list[str]:
     found = []
     if clipped_share > 0:
         percent = 100 * float(clipped_share)
         share = f"{percent:.0f}%" if percent >= 10 else f"{percent:.2g}%" if percent >= 0.01 else "under 0.01%"
         found.append(f"Channel {channel} is clipped ({share} of its samples), which harms the stems.")
-    for ticks, words in ((spikes, "has a spike"), (dead, "drops out")):
-        if ticks is not None and ticks.any():
-            seconds = int(ticks.nonzero()[0]) / TICKS_PER_SECOND
+    for segments, words in ((spikes, "has a spike"), (dead, "drops out")):
+        if segments.any():
+            seconds = int(segments.nonzero()[0]) / SEGMENTS_PER_SECOND
             found.append(f"Channel {channel} {words}, first at {seconds:g} s. The stems are poor wherever it does.")
     return found

@@ -6,8 +6,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_posm.audio.blocks import BLOCK, retimed
-from lightning_posm.recording.result import Survey
+from lightning_posm.audio.blocks import BLOCK, resampled
+from lightning_posm.recording.surveying import Survey
+from lightning_posm.recording.timeline import Recording
 
 MOST_SAMPLES_A_SECOND = 1_600_000  # over all signals
 LOWEST_RATE = 32_000  # so multiples of 44.1 and 48 kHz end at those
@@ -28,7 +29,7 @@ def decimated(survey: Survey, factor: int) -> Survey:
     recording = _Decimated(survey, factor)
     return replace(
         survey,
-        recording=recording,
+        recording=Recording.of(recording),
         channels=list(range(recording.n_channels)),
         n_samples=recording.n_samples,
         offset=torch.zeros_like(survey.offset),
@@ -47,7 +48,7 @@ def interpolated(blocks: Iterable[Tensor], shape: tuple[int, ...], factor: int, 
 
 
 class _Decimated:
-    """A `Recording`."""
+    """A `Signal`."""
 
     def __init__(self, survey: Survey, factor: int) -> None:
         self.survey = survey
@@ -63,7 +64,7 @@ class _Decimated:
 
 def _resampled(blocks: Iterable[Tensor], n_signals: int, ratio: float, n_samples: int) -> Iterator[Tensor]:
     """The resampler rounds the length, which is cut or filled up to `n_samples` here."""
-    for block in retimed((each.detach().cpu() for each in blocks), n_signals, 1, ratio):
+    for block in resampled((each.detach().cpu() for each in blocks), n_signals, 1, ratio):
         if kept := min(n_samples, block.shape[-1]):
             yield block[:, :kept]
         n_samples -= kept

@@ -1,6 +1,6 @@
 """One pass over a recording, which keeps all that the survey judges it by.
 
-Everything is measured by the tick, which is a quarter of a second.
+Everything is measured by the segment, which is a quarter of a second.
 """
 
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from torch.nn.functional import pad
 
 from lightning_posm.audio import reblock
 from lightning_posm.errors import require
-from lightning_posm.recording.limits import TICKS_PER_SECOND, check_duration
-from lightning_posm.recording.protocol import Recording
+from lightning_posm.recording.timeline import Recording, check_duration
 
-MOST_TICKS, MOST_SAMPLES = 16, 8_000_000  # that are read at once, the second over all channels
-MOST_SAMPLED = 256  # ticks, spread evenly, of which a spectrum and some samples are kept
+SEGMENTS_PER_SECOND = 4
+MOST_SEGMENTS, MOST_SAMPLES = 16, 8_000_000  # that are read at once, the second over all channels
+MOST_SAMPLED = 256  # segments, spread evenly, of which a spectrum and some samples are kept
 SAMPLED_BINS, SAMPLED_SAMPLES = 1000, 1024  # the bins end at 4 kHz
 AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # shares of it
 FAINTEST = 1e-62  # of a recording's power: below this, single precision has no digits left to separate
@@ -28,14 +28,14 @@ class Statistics:
     """Tensors are on the host, and their first axis is the chosen channels."""
 
     n_samples: int
-    mean: Tensor  # (channels, ticks)
-    power: Tensor  # (channels, ticks), without the tick's mean
-    peak: Tensor  # (channels, 2, ticks): how far the samples go up and down
-    at_peak: Tensor  # (channels, 2, ticks): the number of samples there
+    mean: Tensor  # (channels, segments)
+    power: Tensor  # (channels, segments), without the segment's mean
+    peak: Tensor  # (channels, 2, segments): how far the samples go up and down
+    at_peak: Tensor  # (channels, 2, segments): the number of samples there
     near_peak: Tensor  # and the number just short of it
-    sampled: Tensor  # indices of the ticks of the next two
-    spectra: Tensor  # (channels, bins, sampled ticks), complex
-    samples: Tensor  # (channels, sampled ticks, samples)
+    sampled: Tensor  # indices of the segments of the next two
+    spectra: Tensor  # (channels, bins, sampled segments), complex
+    samples: Tensor  # (channels, sampled segments, samples)
 
 
 def sounding(power: Tensor) -> Tensor:
@@ -72,47 +72,49 @@ class _GrowingTensors:
 
 
 def measure(recording: Recording, channels: list[int]) -> Statistics:
-    tick, n_samples, stride = recording.sample_rate // TICKS_PER_SECOND, 0, 1
-    all_ticks, sampled_ticks = _GrowingTensors(), _GrowingTensors()
-    n_ticks = max(1, min(MOST_TICKS, MOST_SAMPLES // (recording.n_channels * tick)))
-    for block in reblock(recording.blocks(), n_ticks * tick):
+    segment, n_samples, stride = recording.sample_rate // SEGMENTS_PER_SECOND, 0, 1
+    all_segments, sampled_segments = _GrowingTensors(), _GrowingTensors()
+    n_segments = max(1, min(MOST_SEGMENTS, MOST_SAMPLES // (recording.n_channels * segment)))
+    for block in reblock(recording.blocks(), n_segments * segment):
         samples = block.detach()[channels].cpu()
-        whole = samples.shape[-1] // tick * tick
-        for ticks in (samples[:, :whole].reshape(len(channels), -1, tick), samples[:, None, whole:]):
-            if ticks.numel():
-                indices = all_ticks.length + torch.arange(ticks.shape[1], device="cpu")
-                mean, power, peak, at_peak, near_peak = _measure_ticks(ticks)
-                all_ticks.append(mean, power, peak, at_peak, near_peak)
+        whole = samples.shape[-1] // segment * segment
+        for segments in (samples[:, :whole].reshape(len(channels), -1, segment), samples[:, None, whole:]):
+            if segments.numel():
+                indices = all_segments.length + torch.arange(segments.shape[1], device="cpu")
+                mean, power, peak, at_peak, near_peak = _measure_segments(segments)
+                all_segments.append(mean, power, peak, at_peak, near_peak)
                 kept = (indices % stride == 0) & power.any(0)
                 if kept.any():
-                    sampled_ticks.append(indices[kept], *_sample(pad(ticks[:, kept], (0, tick - ticks.shape[-1]))))
-                n_samples += ticks[0].numel()
-        if sampled_ticks.length > MOST_SAMPLED:
-            sampled_ticks.drop_every_other()
+                    sampled_segments.append(
+                        indices[kept], *_sample(pad(segments[:, kept], (0, segment - segments.shape[-1])))
+                    )
+                n_samples += segments[0].numel()
+        if sampled_segments.length > MOST_SAMPLED:
+            sampled_segments.drop_every_other()
             stride *= 2
         check_duration(n_samples, recording.sample_rate)
     require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.")
-    mean, power, peak, at_peak, near_peak = all_ticks.tensors()
+    mean, power, peak, at_peak, near_peak = all_segments.tensors()
     require(
         power.mean(1).max() > max(1e-13 * float(mean.mean(1).square().max()), FAINTEST),
         "The recording is silent. Check the file and the recorder.",
     )
-    sampled, spectra, snippets = sampled_ticks.tensors()
-    spectra = (spectra / (float(power.max().sqrt()) * tick)).to(torch.complex64)
+    sampled, spectra, snippets = sampled_segments.tensors()
+    spectra = (spectra / (float(power.max().sqrt()) * segment)).to(torch.complex64)
     return Statistics(n_samples, mean, power, peak, at_peak, near_peak, sampled, spectra, snippets.mT.contiguous())
 
 
-def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
-    """Of (channels, ticks, samples)."""
-    peak = torch.stack([ticks.amax(-1), -ticks.amin(-1)], 1)
+def _measure_segments(segments: Tensor) -> tuple[Tensor, ...]:
+    """Of (channels, segments, samples)."""
+    peak = torch.stack([segments.amax(-1), -segments.amin(-1)], 1)
     require(peak.isfinite().all(), "Some samples are NaN or infinite. Export the recording again.")
-    exact = ticks.to(torch.float64, copy=True)
+    exact = segments.to(torch.float64, copy=True)
     mean = exact.mean(-1)
-    power = torch.linalg.vector_norm(exact.sub_(mean[..., None]), dim=-1).square() / ticks.shape[-1]
-    marks = torch.empty_like(ticks)  # comparing into floats is several times quicker than into booleans
+    power = torch.linalg.vector_norm(exact.sub_(mean[..., None]), dim=-1).square() / segments.shape[-1]
+    marks = torch.empty_like(segments)  # comparing into floats is several times quicker than into booleans
 
     def count(compare: Callable[..., Tensor], limit: Tensor) -> Tensor:
-        return compare(ticks, limit[..., None], out=marks).sum(-1)
+        return compare(segments, limit[..., None], out=marks).sum(-1)
 
     at_peak, or_near = (
         torch.stack([count(torch.ge, top[:, 0]), count(torch.le, -top[:, 1])], 1).int()
@@ -121,9 +123,9 @@ def _measure_ticks(ticks: Tensor) -> tuple[Tensor, ...]:
     return mean, power, peak.double(), at_peak, or_near - at_peak
 
 
-def _sample(ticks: Tensor) -> tuple[Tensor, Tensor]:
-    """Of (channels, ticks, samples): a spectrum and some samples of each tick, with the ticks last."""
-    window = torch.hann_window(ticks.shape[-1], dtype=ticks.dtype, device="cpu")
-    spectra = torch.fft.rfft((ticks - ticks.mean(-1, keepdim=True)) * window)[..., 4:SAMPLED_BINS]
-    snippets = ticks[..., :: max(1, ticks.shape[-1] // SAMPLED_SAMPLES)][..., :SAMPLED_SAMPLES]
+def _sample(segments: Tensor) -> tuple[Tensor, Tensor]:
+    """Of (channels, segments, samples): a spectrum and some samples of each segment, with the segments last."""
+    window = torch.hann_window(segments.shape[-1], dtype=segments.dtype, device="cpu")
+    spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * window)[..., 4:SAMPLED_BINS]
+    snippets = segments[..., :: max(1, segments.shape[-1] // SAMPLED_SAMPLES)][..., :SAMPLED_SAMPLES]
     return spectra.mT, snippets.mT

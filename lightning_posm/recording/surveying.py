@@ -1,150 +1,159 @@
-"""Looking a recording over before it is separated."""
+"""The survey stage: reading a recording through, to refuse it or to find what to use of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice, pairwise
 
 import torch
 from torch import Tensor
 
+from lightning_posm.audio import reblock
 from lightning_posm.errors import require
-from lightning_posm.recording import clocks, damage, limits
-from lightning_posm.recording.channels import Channels, Faults
-from lightning_posm.recording.protocol import Recording
-from lightning_posm.recording.result import Survey
-from lightning_posm.recording.statistics import Statistics, measure, sounding
+from lightning_posm.recording import clocks, damage
+from lightning_posm.recording.channels import Channels
+from lightning_posm.recording.choosing import CloseTracks, Findings, MicrophoneArray, in_segments
+from lightning_posm.recording.statistics import SEGMENTS_PER_SECOND, measure, sounding
+from lightning_posm.recording.timeline import Recording, Signal, Waveform
+from lightning_posm.waveforms import fade_in
 
-DROPOUTS, DEATH = 0.05, 0.25  # shares of the time: a spare channel is left out from the first, any from the second
+MIN_SECONDS = 1.0
+STRETCH_SEGMENTS = 16  # in each stretch of a long recording's excerpt
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The aligned channels of a recording that are worth using, and all that is wrong with it."""
+
+    recording: Recording
+    channels: list[int]
+    ref_mic: int  # a position in `channels`
+    main: list[int]  # positions of up to one channel for each source: the reference, and those least like it
+    n_samples: int
+    offset: Tensor  # (channels, 1)
+    level: float
+    segments: list[int]  # the numbers of the quarter seconds that aren't digital silence
+    damaged: frozenset[int] = frozenset()  # segments that the filters should not be fitted to
+    gaps: tuple[range, ...] = ()  # samples at which a microphone is missing, so that nothing can be separated
+    gains: Tensor | None = None  # (channels, 1), such as a safety copy's to the level of the channel that it replaces
+    ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
+    notices: tuple[str, ...] = ()
+    coherence: float = 0.0  # between the `main` channels: near 1 if all sound comes from one direction
+    same_sound: tuple[tuple[int, int], ...] = ()  # positions of close tracks that hear nearly the same
+
+    @classmethod
+    def as_it_is(cls, samples: Tensor, sample_rate: int, n_main: int) -> "Survey":
+        """The survey of audio that has no faults, such as a training example. Its first channels are the main ones."""
+        n_channels, n_samples = samples.shape
+        return cls(
+            recording=Recording.of(Waveform(samples, sample_rate)),
+            channels=list(range(n_channels)),
+            ref_mic=0,
+            main=list(range(n_main)),
+            n_samples=n_samples,
+            offset=samples.new_zeros(n_channels, 1),
+            level=float(samples.std(1).max()) + 1e-20,
+            segments=list(range(-(-n_samples // (sample_rate // SEGMENTS_PER_SECOND)))),
+        )
+
+    def blocks(self, size: int) -> Iterator[Tensor]:
+        """The channels without DC offset, and at unit level."""
+        return map(self._levelled, reblock(self.recording.blocks(), size))
+
+    def without_spikes(self, block: Tensor) -> Tensor:
+        return block if self.ceilings is None else block.where(block.abs() <= self.ceilings.to(block), 0)
+
+    @property
+    def segment(self) -> int:
+        """The length of a segment in samples."""
+        return self.recording.sample_rate // SEGMENTS_PER_SECOND
+
+    def stretches(self, seconds: float, within: range | None = None) -> list[list[int]]:
+        """The segments of `excerpt`, in runs."""
+        segments = [
+            index for index in self.segments if index not in self.damaged and (within is None or index in within)
+        ]
+        stretches = [segments]
+        if len(segments) > seconds * SEGMENTS_PER_SECOND:
+            count = max(2, int(seconds * SEGMENTS_PER_SECOND / STRETCH_SEGMENTS))
+            length = max(2, min(STRETCH_SEGMENTS, int(seconds * SEGMENTS_PER_SECOND / count)))
+            starts = (k * (len(segments) - length) // (count - 1) for k in range(count))
+            stretches = [segments[start : start + length] for start in starts]
+        return [run for stretch in stretches for run in self._unbroken(stretch)]
+
+    def excerpt(self, seconds: float, within: range | None = None) -> Tensor:
+        """Up to `seconds` of undamaged sound, without digital silences: all of it, or stretches from all over it.
+
+        Args:
+            within: The segments to choose from. By default, all.
+        """
+        stretches = self.stretches(seconds, within)
+        wanted = {index for stretch in stretches for index in stretch}
+        segments = enumerate(islice(reblock(self.recording.blocks(), self.segment), max(wanted) + 1))
+        blocks = {index: self.without_spikes(self._levelled(block)) for index, block in segments if index in wanted}
+        parts = [torch.cat([blocks[index] for index in stretch], -1) for stretch in stretches]
+        return parts[0] if len(parts) == 1 else torch.cat([_faded(part, self.segment) for part in parts], -1)
+
+    def _levelled(self, block: Tensor) -> Tensor:
+        block = (block[self.channels] - self.offset.to(block)) / self.level
+        return block if self.gains is None else block * self.gains.to(block)
+
+    def _unbroken(self, segments: list[int]) -> list[list[int]]:
+        """`segments`, cut wherever damage was left out."""
+        cuts = [n + 1 for n, index in enumerate(segments[:-1]) if index + 1 in self.damaged]
+        return [segments[start:stop] for start, stop in pairwise([0, *cuts, len(segments)])]
 
 
 def survey(
-    recording: Recording,
-    n_sources: int,
-    channels: Sequence[int] | None = None,
-    ref_mic: int | None = None,
-    fewest: int | None = None,
+    recording: Recording | Signal, layout: MicrophoneArray | CloseTracks, channels: Sequence[int] | None = None
 ) -> Survey:
-    """Refuse a recording that can't be separated, and find what to use of one that can.
-
-    Args:
-        fewest: Channels that the separator needs. By default, one for each source.
-    """
-    labels, fewest = list(range(recording.n_channels) if channels is None else channels), fewest or n_sources
-    limits.check_header(recording, labels, ref_mic)
-    limits.check_count(len(labels), n_sources, fewest, [])
-    aligned = clocks.align(recording, labels)
-    stats = measure(aligned.recording, labels)
+    """Survey a recording's `channels`, by default all. The `layout` says how the microphones stand."""
+    recording = Recording.of(recording)
+    labels = list(range(recording.n_channels) if channels is None else channels)
+    recording.check_limits(labels)
+    layout.check(labels)
+    recording = clocks.aligned(recording, labels, layout.is_session)
+    stats = measure(recording, labels)
     spikes, ceilings = damage.find_spikes(stats)
     clipped = damage.find_clipping(stats, spikes)
-    absent = aligned.absent(labels, stats.power.shape[1])
+    found = Findings(recording, labels, stats, Channels(stats, spikes.any(0), labels), spikes, ceilings, clipped)
+    choice = layout.choose(found)
 
-    choice = _Choice(labels, None if ref_mic is None else labels.index(ref_mic), list(range(len(labels))))
-    heard = Channels(stats, spikes.any(0), labels)
-    choice.use_safety_copies(stats, clipped, ceilings)
-    choice.leave_out_what_is_no_microphone(heard)
-    if len(choice.kept) > 1:
-        aligned.check_one_event([labels[index] for index in choice.kept])
-    dead = choice.leave_out_poor_microphones(heard, absent, n_sources, fewest)
-    limits.check_count(len(choice.kept), n_sources, fewest, choice.faults)
-    choice.thin_out()
-
-    kept, reference = choice.kept, choice.kept[0] if choice.reference is None else choice.reference
-    gains = stats.power.new_tensor([[choice.gains.get(index, 1.0)] for index in kept])
+    kept, fitted = choice.kept, choice.fitted
+    gains = torch.ones_like(stats.power[kept, :1]) if choice.gains is None else choice.gains
     power = (stats.power * ~spikes)[kept] * gains.square()
-    ticks = sounding(power.sum(0))
-    limits.check_sound(stats.n_samples / recording.sample_rate, len(ticks))
-    offset, level = damage.find_offset(stats, kept, spikes), float(power.mean(1).max().sqrt())
+    segments = sounding(power[[kept.index(index) for index in fitted]].sum(0))
+    seconds = min(stats.n_samples / recording.sample_rate, len(segments) / SEGMENTS_PER_SECOND)
+    require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
 
-    notices = [*getattr(recording, "notices", ()), *aligned.notices, *choice.notices]
-    notices += ["The recording has a DC offset, which is left out of the stems."] if offset.any() else []
-    for index in kept:
-        notices += damage.notices(labels[index], clipped[index].sum() / stats.n_samples, spikes[index], dead[index])
-    highest = (ceilings[kept, None] + offset.abs()) * gains.abs() / level
-    main = heard.most_distinct(kept, reference, n_sources)
+    offset, notices = damage.find_offset(stats, kept, spikes), [*recording.notices, *choice.notices]
+    if offset.any() and not layout.is_session:
+        notices.append("The recording has a DC offset, which is left out of the stems.")
+    for index in fitted:
+        notices += damage.notices(
+            labels[index], clipped[index].sum() / stats.n_samples, spikes[index], choice.dead[index]
+        )
+    ruined = (spikes | choice.dead)[fitted].any(0) | in_segments(choice.gaps, found)
+    highest = 1.001 * (ceilings[kept, None] + offset.abs()) * gains.abs() / choice.level
     return Survey(
-        aligned.recording,
-        [labels[index] for index in kept],
-        kept.index(reference),
-        sorted(map(kept.index, main)),
-        stats.n_samples,
-        offset,
-        level,
-        ticks.tolist(),
-        damage.worst_ticks(ticks, (spikes | dead | absent)[kept].any(0), clipped[kept].sum(0)),
-        aligned.gaps([labels[index] for index in kept], stats.n_samples),
-        gains if choice.gains else None,
-        1.001 * highest if spikes[kept].any() else None,
-        tuple(notices),
-        heard.coherence(*main[:2]),
+        recording=recording,
+        channels=[labels[index] for index in kept],
+        ref_mic=kept.index(choice.main[0]),
+        main=sorted(map(kept.index, choice.main)),
+        n_samples=stats.n_samples,
+        offset=offset,
+        level=choice.level,
+        segments=segments.tolist(),
+        damaged=damage.worst_segments(segments, ruined, clipped[fitted].sum(0)),
+        gaps=choice.gaps,
+        gains=choice.gains,
+        ceilings=highest if spikes[kept].any() else None,
+        notices=tuple(notices),
+        coherence=found.heard.coherence(*choice.main[:2]),
+        same_sound=choice.same_sound,
     )
 
 
-@dataclass
-class _Choice:
-    """The channels that are still in, as positions among the chosen ones, and why the others aren't."""
-
-    labels: list[int]
-    reference: int | None
-    kept: list[int]
-    gains: dict[int, float] = field(default_factory=dict)
-    faults: list[str] = field(default_factory=list)
-    notices: list[str] = field(default_factory=list)
-
-    def use_safety_copies(self, stats: Statistics, clipped: Tensor, ceilings: Tensor) -> None:
-        for index in clipped.any(1).nonzero()[:, 0].tolist():
-            other, gain = damage.safety_copy(stats, clipped, index, ceilings) or (None, 1.0)
-            if other is not None and other in self.kept and index in self.kept and other not in self.gains:
-                self.kept.remove(other)
-                self.kept[self.kept.index(index)], self.gains[other] = other, gain * self.gains.pop(index, 1.0)
-                self.reference = other if self.reference == index else self.reference
-                self.faults.append(f"channel {self.labels[other]} is a copy of channel {self.labels[index]}")
-                self.notices.append(
-                    f"Channel {self.labels[index]} is clipped: using its safety copy, channel {self.labels[other]}."
-                )
-
-    def leave_out_what_is_no_microphone(self, heard: Channels) -> None:
-        self._drop(heard.silent(self.kept))
-        self._drop(heard.copies(sorted(self.kept, key=lambda index: index != self.reference)))
-        self._drop(heard.not_microphones(self.kept))
-        self._drop(heard.mixes(self.kept, self.reference))
-
-    def leave_out_poor_microphones(self, heard: Channels, absent: Tensor, n_sources: int, fewest: int) -> Tensor:
-        """Returns when each channel is dead, (channels, ticks)."""
-        self._drop(heard.strangers(self.kept), spare_beyond=n_sources)
-        if len(self.kept) != n_sources:  # with a channel for each source, it may be the bass's own
-            self._drop(heard.bass_only(self.kept), spare_beyond=n_sources if len(self.kept) > n_sources else fewest)
-        dead = torch.zeros_like(absent)
-        for index in self.kept if len(self.kept) > 1 else ():
-            dead[index] = heard.dead_ticks(index, self.kept) & ~absent[index]
-        for index in sorted(self.kept, key=lambda index: -int((dead | absent)[index].sum())):
-            share = float((dead | absent)[index].double().mean())
-            fault = iter([(index, f"is dead or missing for {share:.0%} of the time")])
-            if _has_died(dead[index], heard.power[index]):
-                self._drop(fault)
-            elif share >= DROPOUTS:
-                self._drop(fault, spare_beyond=n_sources if share < DEATH else fewest)
-        return dead
-
-    def thin_out(self) -> None:
-        if len(self.kept) > (most := limits.MAX_USED_CHANNELS):
-            order = sorted(self.kept, key=lambda index: index != self.reference)
-            chosen = {order[k * len(order) // most] for k in range(most)}
-            self.kept = [index for index in self.kept if index in chosen]
-            self.notices.append(f"Using {most} of the channels: {sorted(self.labels[index] for index in chosen)}.")
-
-    def _drop(self, faults: Faults, spare_beyond: int = 0) -> None:
-        """With `spare_beyond`, the channels aren't hopeless: so many stay, and so does the reference."""
-        for index, words in list(faults):
-            if spare_beyond and (len(self.kept) <= spare_beyond or index == self.reference):
-                continue
-            require(index != self.reference, f"The reference microphone {self.labels[index]} {words}. Choose another.")
-            self.kept.remove(index)
-            self.faults.append(f"channel {self.labels[index]} {words}")
-            self.notices.append(f"Dropped a channel: {self.faults[-1]}.")
-
-
-def _has_died(dead: Tensor, power: Tensor) -> bool:
-    """Whether a channel is dead for long, and never comes back."""
-    if dead.double().mean() < DEATH:
-        return False
-    last_heard = (power > 10 * power[dead].max()).nonzero()
-    return not len(last_heard) or bool(dead[int(last_heard.max()) :].sum() >= DEATH * len(dead))
+def _faded(block: Tensor, length: int) -> Tensor:
+    """A cut would be a click that comes from no source's position."""
+    position = torch.arange(block.shape[-1], dtype=block.dtype, device=block.device)
+    return block * fade_in(torch.minimum(position, position.flip(0)), 0, length)

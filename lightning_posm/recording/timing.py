@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.bss import PoSMIDLMA
-from lightning_posm.bss.levels import power
+from lightning_posm.bss.tensors import power
 
 RATE = 4000
 WINDOW_SECONDS, N_WINDOWS = 10, 7  # of the second signal, each looked for in all of the first
@@ -28,6 +28,11 @@ class Timing(NamedTuple):
 
 def measure(first: Tensor, second: Tensor) -> Timing | None:
     """The `second` signal's timing on the `first` one's clock, or None if they have no sound in common."""
+    if min(len(first), len(second)) < RATE:
+        return None
+    if len(second) > 4 * len(first):  # windows from all over it could all miss the first signal
+        found = measure(second, first)
+        return found and Timing(-found.start * (1 + found.drift), 1 / (1 + found.drift) - 1)
     first, second = (each - each.mean() for each in (first, second))
     first, second = (each / (each.abs().max() + 1e-30) for each in (first, second))
     first, second = (each.clamp(-10 * each.std(), 10 * each.std()) / (each.std() + 1e-30) for each in (first, second))

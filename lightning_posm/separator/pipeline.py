@@ -1,21 +1,20 @@
-"""The one way of a recording: survey, fit, render, and check. `Separator` and `BleedRemover` are its two presets."""
+"""The one way of a recording: survey, fit, render, and check. `Separator` and `BleedRemover` both take it."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import partial
 from itertools import chain
-from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from lightning_posm.errors import require
-from lightning_posm.quality import QualityEstimate, QualityEstimator
-from lightning_posm.recording import MAX_CHANNELS, Recording, Survey, Waveform, decimation, limits
-from lightning_posm.separator.fitting import first_passes, fit
-from lightning_posm.separator.plan import FirstPass, Plan
-from lightning_posm.separator.rendering import render
-from lightning_posm.weights import Model
+from lightning_posm.networks import QualityNetwork
+from lightning_posm.recording import Recording, Survey, Waveform, decimation
+from lightning_posm.recording.timeline import MAX_CHANNELS, Signal, check_rate
+from lightning_posm.separator import rendering
+from lightning_posm.separator.filters.plan import Attempt, Plan
+from lightning_posm.separator.fitting import Fit, first_attempts, fit_sections
+from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
 
 log = logging.getLogger("lightning_posm.recording")  # of notices
 
@@ -23,31 +22,46 @@ Progress = Callable[[float], None]  # is told the finished share, from 0 to 1
 
 
 class Pipeline(nn.Module):
-    """A preset surveys a recording, makes its plan, and words the warnings about its results."""
+    """A subclass surveys a recording, makes its plan, and words the notices about its results.
+
+    Args:
+        estimator: The network that judges the results. Without one, only their levels are checked.
+        known_names: The names that a notice may advise.
+    """
 
     follows_moves = True
     checks_quality = True  # whether a doubtful result gets a notice
 
-    def __init__(self) -> None:
+    def __init__(self, estimator: QualityNetwork | None, known_names: Sequence[str]) -> None:
         super().__init__()
         self._place: Tensor
         self.register_buffer("_place", torch.empty(0), persistent=False)  # follows `to`, even with no networks
-        self.make_estimator: Callable[..., QualityEstimator] = QualityEstimator
+        self.estimator: QualityNetwork | None
+        vars(self)["estimator"] = estimator  # It may be shared, so it isn't moved, saved or trained with this module.
+        self.known_names = list(known_names)
 
-    def use_estimator_of(self, model: Model) -> Self:
-        """Check the results with the model's own quality network, if it has one."""
-        self.make_estimator = partial(QualityEstimator, network=model.quality)
-        return self
+    def plan(self, surveyed: Survey, images: bool = False) -> Plan:
+        """How a surveyed recording is to be filtered."""
+        raise NotImplementedError
+
+    def render(self, recording: Signal | Recording, fit: Fit) -> Iterator[Tensor]:
+        """The result in blocks of time, for the `recording` that `fit` was made of."""
+        signals = ([id(each.signal) for each in one.placed] for one in (Recording.of(recording), fit.survey.recording))
+        require(next(signals) == next(signals), "This fit was made of another recording. Fit this one first.")
+        return self.stream(fit)
+
+    def stream(self, recording: Fit) -> Iterator[Tensor]:
+        raise NotImplementedError
 
     def quality(self, stems: Tensor, sample_rate: int) -> Tensor:
         """(..., stems, samples) -> (..., stems): an estimate of each one's SDR in dB, with no reference.
 
-        It is NaN for an instrument that the estimator doesn't know.
+        It is NaN for an instrument that the estimator doesn't know, and for a model that has no estimator.
         """
         figures = []
         for item in self._items(stems, sample_rate):
-            limits.check_rate(item.sample_rate)
-            estimator = self._estimator(item)
+            check_rate(item.sample_rate)
+            estimator = self._estimator(item.sample_rate, item.n_samples)
             n_stems = len(estimator.named)
             require(item.n_channels == n_stems, f"Expected (..., {n_stems}, samples), not {tuple(stems.shape)}.")
             require(item.samples.isfinite().all(), "Some samples are NaN or infinite, and have no quality.")
@@ -56,52 +70,52 @@ class Pipeline(nn.Module):
             figures.append(estimator.result().sdr.to(item.samples))
         return self._stacked(figures, stems)
 
-    def _estimator(self, recording: Recording) -> QualityEstimator:
+    @property
+    def _names(self) -> list[str]:
         raise NotImplementedError
 
-    def _warnings(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
+    def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
         raise NotImplementedError
 
-    def _run(
-        self,
-        survey: Survey,
-        plan: Plan,
-        device: torch.device | None = None,
-        progress: Progress = lambda share: None,
-        first: FirstPass | None = None,
-    ) -> Iterator[Tensor]:
-        """Fit now, and return the blocks (mics wanted, stems, samples), which are rendered as they are asked for."""
+    def _notices(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
+        raise NotImplementedError
+
+    def _fit(
+        self, survey: Survey, images: bool = False, device: torch.device | None = None, attempt: Attempt | None = None
+    ) -> Fit:
         _tell(survey.notices)
-        progress(0.1)
-        device = device or self._device(survey.recording)
-        plan = _within_memory(survey, plan)
-        sections = fit(decimation.decimated(survey, plan.decimation), plan, device, first, self.follows_moves)
+        plan = self.plan(survey, images)
+        factor = _decimation_for(survey, plan)
+        working, device = decimation.decimated(survey, factor), device or self._device(survey.recording)
+        sections, took_fallback = fit_sections(working, plan.decimated(factor), device, self.follows_moves, attempt)
+        return Fit(survey, self._names, sections, images, took_fallback, factor)
+
+    def _fit_batch(self, surveys: Sequence[Survey], images: bool = False) -> Iterator[Fit]:
+        """The fit of each item of a batch. Those that are alike go through the networks together."""
+        plans = [self.plan(survey, images) for survey in surveys]
+        attempts = first_attempts(surveys, plans, self._device(surveys[0].recording))
+        return (self._fit(survey, images, attempt=next(attempts)) for survey in surveys)
+
+    def _render(
+        self, fit: Fit, device: torch.device | None = None, progress: Progress = lambda share: None
+    ) -> Iterator[Tensor]:
+        """Blocks of (mics wanted, stems, samples). After the last, a stem that may have failed gets a notice."""
+        survey, plan, done = fit.survey, self.plan(fit.survey, fit.images), 0
+        estimator = self._estimator(survey.recording.sample_rate, survey.n_samples) if self.checks_quality else None
         progress(0.3)
-        return self._checked(render(survey, sections, device), survey, plan, progress)
-
-    def _run_whole(self, surveys: Sequence[Survey], plans: Sequence[Plan]) -> list[Tensor]:
-        """The same for a batch, with each item's blocks joined."""
-        firsts = first_passes(surveys, plans, self._device(surveys[0].recording))
-        items = zip(surveys, plans, firsts, strict=True)
-        return [torch.cat(list(self._run(survey, plan, first=first)), -1) for survey, plan, first in items]
-
-    def _checked(self, blocks: Iterable[Tensor], survey: Survey, plan: Plan, progress: Progress) -> Iterator[Tensor]:
-        """The same blocks. After the last, a stem that may have failed gets a notice."""
-        estimator = self._estimator(survey.recording) if self.checks_quality else None
-        done = 0
-        for block in blocks:
+        for block in rendering.render(fit, plan, device or self._device(survey.recording)):
             if estimator:
                 estimator.add(block[plan.mics.index(plan.ref_mic)])
             done += block.shape[-1]
             progress(0.3 + 0.7 * done / survey.n_samples)
             yield block
         if estimator:
-            _tell(self._warnings(estimator.result(), survey))
+            _tell(self._notices(estimator.result(), survey))
 
     @staticmethod
     def _items(waveform: Tensor, sample_rate: int) -> list[Waveform]:
-        """Those of (..., mics, samples). Each has its own dead channels and silences."""
-        check_tensor(waveform, sample_rate)
+        """The items of (..., mics, samples). Each has its own dead channels and silences."""
+        _check_tensor(waveform, sample_rate)
         waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
         return [Waveform(item, int(sample_rate)) for item in waveform.reshape(-1, *waveform.shape[-2:])]
 
@@ -112,21 +126,23 @@ class Pipeline(nn.Module):
 
     def _device(self, recording: Recording) -> torch.device:
         """The networks' device, or without any the one that this module or its input was moved to."""
-        given = [recording.samples] if isinstance(recording, Waveform) and not recording.samples.is_cpu else []
+        given = [] if recording.samples is None or recording.samples.is_cpu else [recording.samples]
         buffers = (buffer for buffer in self.buffers() if buffer is not self._place)
         return next(chain(self.parameters(), buffers, given, [self._place])).device
 
 
-def _within_memory(survey: Survey, plan: Plan) -> Plan:
-    """At a lower rate, if it needs that. A tensor is in memory already, and keeps its rate and its gradient."""
+def _decimation_for(survey: Survey, plan: Plan) -> int:
+    """What the rate must be divided by to bound the memory. A tensor is in memory already, and keeps its gradient."""
+    if survey.recording.samples is not None:
+        return 1
     rate = survey.recording.sample_rate
     n_signals = max(each.n_signals for each in (plan, plan.fallback) if each)
     factor = decimation.factor_for(max(n_signals, len(survey.channels)), rate)
-    if factor == 1 or isinstance(survey.recording, Waveform):
-        return plan
-    highest = rate / factor / 2
-    _tell([f"To bound the memory of so many signals, sound above {highest / 1000:g} kHz is left unseparated."])
-    return plan.decimated(factor)
+    if factor > 1:
+        _tell(
+            [f"To bound the memory of so many signals, sound above {rate / factor / 2000:g} kHz is left unseparated."]
+        )
+    return factor
 
 
 def _tell(notices: Iterable[str]) -> None:
@@ -134,7 +150,7 @@ def _tell(notices: Iterable[str]) -> None:
         log.warning("%s", notice)
 
 
-def check_tensor(waveform: Tensor, sample_rate: int) -> None:
+def _check_tensor(waveform: Tensor, sample_rate: int) -> None:
     require(isinstance(waveform, Tensor), f"Expected a tensor, not {type(waveform).__name__}. Use torch.as_tensor.")
     shape = tuple(waveform.shape)
     require(waveform.is_floating_point(), f"Expected real floating-point samples, not {waveform.dtype}. Convert them.")

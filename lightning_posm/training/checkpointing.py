@@ -6,7 +6,6 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-import lightning
 import torch
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -14,8 +13,8 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from lightning_posm import files
 from lightning_posm.errors import InputError
+from lightning_posm.training.lightning_internals import NoCheckpoint, set_score_to_beat
 from lightning_posm.weights import checkpoints
-from lightning_posm.weights.header import KEY
 
 log = logging.getLogger(__name__)
 
@@ -48,28 +47,20 @@ class _OneFile(ModelCheckpoint):
             path = Path(str(self.dirpath), f"{self.filename}.ckpt")
             score = trainer.strategy.broadcast(self._score_of(path) if trainer.is_global_zero else None)
             if score is not None:
-                self.best_model_path = self.kth_best_model_path = str(path)
-                self.best_model_score = self.kth_value = torch.tensor(score, device=pl_module.device)
-                self.best_k_models = {str(path): self.best_model_score}
+                set_score_to_beat(self, str(path), torch.tensor(score, device=pl_module.device))
 
     def _score_of(self, path: Path) -> float | None:
-        """A file whose score can't be compared is moved aside. Version 1 validated without `Separator`'s stages."""
+        """A file that holds no score to compare with is moved aside."""
         if not path.exists():
             return None
         try:
-            stored = checkpoints.read_checkpoint(path)
-            if stored[KEY]["format_version"] > 1:
-                key = self.state_key if self.state_key in stored["callbacks"] else self._key_in_version_2()
-                return float(stored["callbacks"][key]["best_model_score"])
+            return float(checkpoints.read_checkpoint(path)["callbacks"][self.state_key]["best_model_score"])
         except (InputError, KeyError, TypeError):
             pass
         aside = next(each for n in count(1) if not (each := path.with_stem(f"{path.stem}-earlier-{n}")).exists())
         path.rename(aside)
         log.warning("Moved %s to %s: its score can't be compared with those to come.", path, aside.name)
         return None
-
-    def _key_in_version_2(self) -> str:
-        return super().state_key.replace(type(self).__qualname__, ModelCheckpoint.__qualname__)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -107,11 +98,4 @@ class SafeCheckpointIO(TorchCheckpointIO):
         if not self.may_be_missing:
             raise InputError(f"{path}: no such checkpoint on the first node. Copy it there.")
         self.found_none = True
-        return _Nothing({"pytorch-lightning_version": lightning.__version__})
-
-
-class _Nothing(dict[str, Any]):
-    """Lightning restores nothing from a checkpoint that is false, but first asks for its version."""
-
-    def __bool__(self) -> bool:
-        return False
+        return NoCheckpoint()

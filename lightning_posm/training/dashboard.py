@@ -1,6 +1,5 @@
 """Settings, tables, pictures and audio for Weights & Biases and TensorBoard. Scalars reach both through `self.log`."""
 
-import math
 import tempfile
 from dataclasses import asdict, is_dataclass
 from pathlib import Path
@@ -13,12 +12,9 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
 from lightning_posm import audio, names
-from lightning_posm.data.mixtures import KnownMixture, Mixtures
+from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.evaluation import metrics, plots
-from lightning_posm.evaluation.curves import improvement_by_iteration
-from lightning_posm.evaluation.methods import Method
-from lightning_posm.separator import Separator
-from lightning_posm.training.scoring import mean_scores
+from lightning_posm.evaluation.known import PaperSystem, improvement_by_iteration
 from lightning_posm.weights import storage
 
 LISTENING_SECONDS = 10
@@ -29,9 +25,18 @@ class Dashboard(Callback):
     """Logs a run's settings, and after each validation shows one fixed mixture of each pair beside its references."""
 
     def __init__(self) -> None:
-        self.baseline: dict[str, float] = {}
+        self.wandb_id: str | None = None
+
+    def state_dict(self) -> dict[str, Any]:
+        """The command line reads this from a checkpoint, so that a resumed run goes on in the same wandb run."""
+        return {"wandb_id": self.wandb_id}
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        for logger in trainer.loggers if trainer.is_global_zero else ():
+            if isinstance(logger, WandbLogger):
+                self.wandb_id = logger.experiment.id
+            elif isinstance(logger, TensorBoardLogger):
+                _forget_from(logger, trainer.global_step)
         self._log_settings(trainer, pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -46,7 +51,6 @@ class Dashboard(Callback):
         mixtures = getattr(getattr(trainer, "datamodule", None), "mixtures", {}).get("valid")
         if not loggers or not mixtures or not trainer.is_global_zero or trainer.sanity_checking:
             return
-        self.baseline = self.baseline or _ilrma_scores(pl_module, mixtures)
         figures, curves = {}, []
         sounds: dict[str, Tensor] = {}
         for mixture in mixtures.examples():
@@ -60,7 +64,6 @@ class Dashboard(Callback):
 
         step = max(trainer.global_step - 1, 0)  # where Lightning puts the validation's scalars
         for logger in loggers:
-            logger.log_metrics(self.baseline, step)
             _log_media(logger, figures, sounds, pl_module, step)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -72,7 +75,7 @@ class Dashboard(Callback):
 
                 artifact = wandb.Artifact(f"model-{logger.experiment.id}", "model")
                 with tempfile.TemporaryDirectory() as folder:
-                    storage.save_model(storage.load_model(Path(best)), Path(folder))
+                    storage.save_model(storage.load_model(Path(best), trust_code=True), Path(folder))
                     artifact.add_dir(folder)
                     logger.experiment.log_artifact(artifact, aliases=["best"])
 
@@ -90,6 +93,13 @@ class Dashboard(Callback):
                 _add_to_table_of_runs(logger, settings)
             else:
                 logger.log_hyperparams(settings)
+
+
+def _forget_from(logger: TensorBoardLogger, step: int) -> None:
+    """Have TensorBoard drop what a killed run logged after its last checkpoint. Those steps are about to run again."""
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+
+    logger.experiment.file_writer.add_event(Event(session_log=SessionLog(status=SessionLog.START)), step)
 
 
 def _add_to_table_of_runs(logger: TensorBoardLogger, settings: dict[str, Any]) -> None:
@@ -129,21 +139,6 @@ def _log_media(logger: Logger, figures: dict[str, Any], sounds: dict[str, Tensor
 
 
 @torch.no_grad()
-def _ilrma_scores(module: Any, mixtures: Mixtures) -> dict[str, float]:
-    """The means of plain ILRMA, in its best order, over the mixtures that have a microphone for each source."""
-    ilrma, rows = Method("ilrma", {"alpha": 1.0}), []
-    for mixture in (mixtures[index] for index in range(len(mixtures))):
-        if separated := ilrma.separate(module.model, mixture, module.device):
-            references = mixture["images"][:, 0]
-            scores = metrics.score(metrics.best_order(separated[0], references), references)
-            rows += [
-                {"pair": "-".join(mixture["sources"]), "source": source, "sdr": sdr, "sdri": sdri, "loss": math.nan}
-                for source, sdr, sdri in zip(mixture["sources"], scores.sdr.tolist(), scores.sdri.tolist(), strict=True)
-            ]
-    return {name: mean for name, mean in mean_scores(rows, "val/ilrma").items() if "_references" not in name}
-
-
-@torch.no_grad()
 def _inspect(module: Any, mixture: KnownMixture) -> tuple[dict[str, Tensor], dict[str, Tensor], list[Any]]:
     """The powers to draw, in the networks' band. The signals to hear, and the improvement by iteration."""
     ref_mic, sources = module.separation.ref_mic, names.numbered(mixture["sources"])
@@ -167,7 +162,7 @@ def _inspect(module: Any, mixture: KnownMixture) -> tuple[dict[str, Tensor], dic
     signals = 0.95 * signals / (signals.abs().max() + 1e-12)
     labels = ["mixture", *sources, *(f"{name}-reference" for name in sources)]
     curve = improvement_by_iteration(
-        Separator(core, sources, module.sample_rate), mixture, core.settings.n_inner, module.device
+        PaperSystem(core, module.sample_rate), mixture, core.settings.n_inner, module.device
     )
     return powers, dict(zip(labels, signals, strict=True)), curve
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss import Estimate
-from lightning_posm.bss.sources.joint import distinct
+from lightning_posm.bss.sources.dnn import distinct
 
 CLIPPED_SHARE = 0.02  # of the bins
 LARGEST_NORM = 0.03  # of what is left, for each mixture and network update

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from lightning_posm.errors import require
-from lightning_posm.networks.precision import cpu_has_bfloat16
+from lightning_posm.networks.layers import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 

@@ -1,5 +1,6 @@
 """`predict`: writing the stems of the test mixtures, or separating a folder of the user's recordings."""
 
+import glob
 import logging
 from collections import Counter
 from pathlib import Path
@@ -8,10 +9,13 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from lightning_posm import audio, files, names
+from lightning_posm import audio, files
+from lightning_posm.audio import naming
 from lightning_posm.data.mixtures import folder_of
 from lightning_posm.errors import InputError, require
-from lightning_posm.separator import Separator
+from lightning_posm.recording import Recording
+from lightning_posm.separator import Separator, separate_take, track_names
+from lightning_posm.weights import Model
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +26,16 @@ class PredictionWriter(Callback):
     """Writes under `predictions/` in the run's folder.
 
     A test mixture gets `<track>/<sources> <condition>/`, with the mixture and a stem for each source. A recording gets
-    `<its name>/`, unless that exists: stems appear whole or not at all, so that recording is done.
+    `<its name>/`. It is skipped if there are stems of the same file, sources and model. If its folder holds other
+    stems, it gets one with a digest of those three in its name.
     """
 
     def on_predict_start(self, trainer: Trainer, pl_module: Any) -> None:
         root = Path(trainer.default_root_dir)
         self.counts: Counter[str] = Counter()
         self.recordings = getattr(getattr(trainer, "datamodule", None), "recordings", None)
-        taken = set() if self.recordings else {path.name for path in root.glob(f"{FOLDER}*")}
+        self.model_digest = _digest_of(pl_module.model) if self.recordings else ""
+        taken = set() if self.recordings else {path.name for path in root.glob(f"{FOLDER}*") if any(path.glob("[!.]*"))}
         candidates = (FOLDER, *(f"{FOLDER}-{n + 2}" for n in range(len(taken))))
         self.folder = root / trainer.strategy.broadcast(next(name for name in candidates if name not in taken))
 
@@ -54,19 +60,29 @@ class PredictionWriter(Callback):
 
     def _separate(self, module: Any, path: Path, name: str, sources: list[str]) -> str:
         """What became of the recording. A bad file doesn't stop the others."""
-        out = files.Destination(self.folder / name, inputs=[path])
-        if out.folder.is_dir() and audio.list_audio(out.folder):
-            return "done"
         try:
-            recording, model = audio.AudioFile(path), module.model
-            named = names.of_tracks(recording.track_names, model.networks)
-            sources = sources or (named if len(named) > 1 else [])
+            run = files.digest([path.name, files.file_digest(path), sources, self.model_digest])
+            stems = self.folder.glob(f"{glob.escape(naming.name_of(path))}*/*.wav")
+            if any(files.run_that_wrote(stem) == run for stem in stems):
+                return "done"
+            is_taken = any((self.folder / name).glob("*"))
+            folder = self.folder / (f"{name}-{run[:8]}" if is_taken else name)
+            recording, model = Recording.open([path]), module.model
+            if not sources:
+                sources, recording = track_names.sources_named_in(recording, None, model.networks)
             with torch.autocast(module.device.type, enabled=False):
-                separator = Separator.pretrained(sources or None, model=model, **module.own_models)
-                separator = separator.for_recording(recording)
-                blocks = separator.stream(recording, device=module.device)
-                audio.write_stems(out, separator.sources, blocks, recording.sample_rate, metadata=recording.metadata)
+                separator = Separator.pretrained(sources or None, model=model, **module.own_models).to(module.device)
+                separate_take(separator, recording, folder, run=run)
         except (InputError, OSError) as error:
             log.error("error: %s", error if str(error).startswith(str(path)) else f"{path}: {error}")
             return "failed"
         return "separated"
+
+
+def _digest_of(model: Model) -> str:
+    """It differs between models with other weights or other settings."""
+    states = (module.state_dict() for module in (*model.networks.values(), *model.companions.values()))
+    weights = (
+        value.detach().cpu().flatten().view(torch.uint8).numpy().tobytes() for each in states for value in each.values()
+    )
+    return files.digest([model.info.to_dict(), *weights])

@@ -1,73 +1,41 @@
-"""The full-band network's latest inputs with their references, kept in half precision for later steps."""
+"""Results that cost far more than a training step, kept for later steps."""
 
 from collections import deque
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Generic, TypeVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from lightning_posm.bss.gradients import map_tensors
-from lightning_posm.bss.levels import power
-from lightning_posm.networks.filterbank import n_bands_of
-from lightning_posm.networks.full_band_features import FullBandInput
+from lightning_posm.bss.tensors import map_tensors
 
-# The bins of the same window at 8, 16, 22.05 and 44.1 kHz, with the share of the excerpts that are cut down to them.
-RATES = {193: 0.2, 385: 0.1, 513: 0.05, 1025: 0.65}
+T = TypeVar("T")
 
 
-class Excerpt(NamedTuple):
-    given: FullBandInput
-    references: Tensor  # (stems, frames, bins)
-    owned: list[list[int]]  # for each reference, the network's sources that should add up to it
-    reference_spectra: Tensor  # (stems, bins): the mean power over the whole example
-    mixture_spectra: Tensor  # the same of the microphone, or of each close track
-    error_spectra: Tensor  # the same of the error that the network left
+class ReplayBuffer(Generic[T]):
+    """Holds tuples of tensors, and forgets the oldest beyond `n_bytes`."""
 
-
-class ReplayBuffer:
-    """Keeps `n_frames` of each call, and forgets the oldest calls beyond `n_bytes`."""
-
-    def __init__(self, n_bytes: int, n_frames: int) -> None:
-        self.n_bytes, self.n_frames = n_bytes, n_frames
-        self.kept: deque[tuple[Excerpt, int]] = deque()
+    def __init__(self, n_bytes: float) -> None:
+        self.free_bytes = n_bytes
+        self.kept: deque[tuple[T, int]] = deque()
 
     def __len__(self) -> int:
         return len(self.kept)
 
-    def add(
-        self, given: FullBandInput, references: Tensor, errors: Tensor, owned: list[list[int]], rng: np.random.Generator
-    ) -> None:
-        heard = given.heard
-        unit = power(heard).mean().sqrt() + 1e-30
-        frames = _some_frames(references.shape[1], self.n_frames, rng)
+    def __iter__(self) -> Iterator[T]:
+        return (item for item, _ in self.kept)
 
-        def packed(tensor: Tensor) -> Tensor:
-            part = tensor[:, frames]
-            return torch.view_as_real(part / unit).bfloat16() if part.is_complex() else part.half()
-
-        spectra = [power(each / unit).mean(1) for each in (references, heard, errors)]
-        excerpt = Excerpt(map_tensors(packed, given), packed(references), owned, *spectra)
+    def add(self, item: T) -> None:
         sizes: list[int] = []
-        map_tensors(lambda tensor: sizes.append(tensor.nbytes), excerpt)
-        self.kept.append((excerpt, sum(sizes)))
-        while len(self.kept) > 1 and sum(size for _, size in self.kept) > self.n_bytes:
-            self.kept.popleft()
+        map_tensors(lambda tensor: sizes.append(tensor.nbytes), item)
+        self.kept.append((item, sum(sizes)))
+        self.free_bytes -= sum(sizes)
+        while len(self.kept) > 1 and self.free_bytes < 0:
+            self.free_bytes += self.kept.popleft()[1]
 
-    def draw(self, n_frames: int, rng: np.random.Generator) -> Excerpt:
-        """A random excerpt of a random call, now and then without its upper bands, as if it had a lower rate."""
-        excerpt, _ = self.kept[rng.integers(len(self.kept))]
-        frames = _some_frames(excerpt.references.shape[1], n_frames, rng)
-        n_bins = int(rng.choice(list(RATES), p=list(RATES.values())))
-
-        def unpacked(tensor: Tensor) -> Tensor:
-            if tensor.dtype == torch.bfloat16:
-                return torch.view_as_complex(tensor[:, frames, :n_bins].float())
-            return tensor[:, frames, : n_bands_of(n_bins)].float() if tensor.dtype == torch.half else tensor[:, :n_bins]
-
-        return map_tensors(unpacked, excerpt)
+    def draw(self, rng: np.random.Generator) -> T:
+        return self.kept[rng.integers(len(self.kept))][0]
 
 
-def _some_frames(available: int, count: int, rng: np.random.Generator) -> slice:
+def some_frames(available: int, count: int, rng: np.random.Generator) -> slice:
     start = int(rng.integers(max(1, available - count + 1)))
     return slice(start, start + count)

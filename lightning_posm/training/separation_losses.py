@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss import STFT, Instrument, Iteration
-from lightning_posm.bss.levels import power
+from lightning_posm.bss.tensors import power
 from lightning_posm.errors import require
 from lightning_posm.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training.losses import compressed_error, negative_snr, negative_snr_in_a_band, permutation_invariant

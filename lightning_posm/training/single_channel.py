@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from lightning_posm.errors import require
+from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.losses import network_loss
-from lightning_posm.training.source_models import SourceModels
 
 
-class ISTraining(SourceModels):
+class ISTraining(TrainingStage):
     """Trains each DNN_n on its own, with the Itakura-Saito loss on single-channel mixtures.
 
     Args:

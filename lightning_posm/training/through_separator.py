@@ -10,13 +10,13 @@ from torch import Tensor
 from lightning_posm.bss import PoSMIDLMA
 from lightning_posm.errors import require
 from lightning_posm.names import REST
-from lightning_posm.separator.remover import N_UPDATES, close_separator
+from lightning_posm.separator.filters.bleed import close_separator
+from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.gradients import clip_gradient_per_bin
 from lightning_posm.training.separation_losses import FinalSNR, LossAfterEachUpdate, SeparationLoss, Target
-from lightning_posm.training.source_models import SourceModels
 
 
-class SeparatorTraining(SourceModels):
+class SeparatorTraining(TrainingStage):
     """Separates each multichannel example, and lowers a `loss` of its iterations.
 
     An example with more sources than microphones is separated by `full_rank`, and any other by `separation`.
@@ -68,7 +68,9 @@ class SeparatorTraining(SourceModels):
             level = mixture.std(-1, keepdim=True) + 1e-4 * mixture.std() + 1e-20
             mixture, references = mixture / level, images[:, tracks, range(len(tracks))] / level
             sources, networks = [sources[n] for n in tracks], self.model.networks
-            separator = close_separator([networks.get(name) for name in sources], tracks, min(n_outer, N_UPDATES))
+            separator = close_separator(
+                [networks.get(name) for name in sources], tracks, min(n_outer, self.tuning.close_updates or n_outer)
+            )
         else:
             references = images[:, :, self.separation.ref_mic]
             separator = self._array_separator(sources, mixture.shape[1], n_outer, seed, rng)
@@ -91,7 +93,7 @@ class SeparatorTraining(SourceModels):
         changes = {"n_outer": n_outer, "backprop_outer": self.backprop_outer, "seed": seed}
         rest_is_a_band = REST in sources and n_mics == 2 and rng.random() < self.loss.rest_as_a_band
         separator = self.separator(sources, n_mics - rest_is_a_band)
-        return separator.replace(**separator.settings.networks_leading | changes | self.loss.settings(n_outer))
+        return separator.with_fixed_alpha(**changes | self.loss.settings(n_outer))
 
 
 class FineTuning(SeparatorTraining):

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import source_names
+from lightning_posm.weights import upgrades
 from lightning_posm.weights.header import KEY, ModelInfo
 
 MOST_SOURCES = 64
 MOST_VALUES = 2_000_000  # in all of its lists and dicts
 # Hyperparameters through which Lightning would import and call what a file names, or we would open other files.
-NEVER_FROM_A_FILE = ("_instantiator", "_class_path", "optimizer", "weights", "partners")
+NEVER_FROM_A_FILE = ("_instantiator", "_class_path", "optimizer", "weights", "partners", "trust_code")
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
@@ -56,7 +57,10 @@ def load_checkpoint(file: IO[bytes], origin: Path) -> dict[str, Any]:
             checkpoint[key] = {name: value for name, value in stored.items() if name not in NEVER_FROM_A_FILE}
     if isinstance(callbacks := checkpoint.get("callbacks"), dict):  # a ModelCheckpoint deletes the files it remembers
         checkpoint["callbacks"] = {key: state for key, state in callbacks.items() if not _climbs(state)}
-    return checkpoint
+    try:
+        return upgrades.of_checkpoint(checkpoint, KEY)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{origin} is damaged ({error!r:.100}). Use a checkpoint from `lightning fit`.") from error
 
 
 def _climbs(state: Any) -> bool:

@@ -1,148 +1,94 @@
-"""Finding the network class that a file names, without importing a module that holds no network.
+"""Finding and building the class that a `class_path` names, for a user's config or for a file that isn't trusted."""
 
-Importing a module runs it. So its source is read first, and the class's bases are followed back to `nn.Module`.
-"""
-
-import ast
 import importlib
-import logging
 import sys
-from collections.abc import Iterator
-from importlib.machinery import ModuleSpec
-from importlib.util import resolve_name
+from collections.abc import Callable
+from typing import Any
 
 from torch import nn
 
 from lightning_posm.errors import InputError, require
 
-log = logging.getLogger(__name__)
+# A file may name a module class that is defined in one of these, and they are imported on its behalf.
+OPEN_PACKAGES = ("lightning_posm.networks", "lightning_posm.bss", "torch.nn")
+# It may name no other class of these packages. We import them ourselves, and their classes open files or download.
+CLOSED_PACKAGES = ("lightning_posm", "torch", "lightning", "torchmetrics")
 
-FAMILIAR = ("lightning_posm.networks.", "torch.nn.modules.")  # their classes need no notice
-MOST_STEPS = 40  # through bases and imports, which ends a cycle
 
-
-def import_network(class_path: str) -> type[nn.Module]:
-    """The class that a user names, as in a config."""
-    module, _, name = str(class_path).rpartition(".")
+def imported(path: str) -> Any:
+    """The class or function that a user names, as in a config. Importing its module runs that module's code."""
+    module, _, name = str(path).rpartition(".")
     try:
-        found = getattr(importlib.import_module(module), name)
+        return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise InputError(f"Can't import the network {class_path} ({error}). Put it on PYTHONPATH.") from error
-    require(isinstance(found, type) and issubclass(found, nn.Module), f"{class_path} is not a torch.nn.Module.")
+        raise InputError(f"Can't import {path} ({error}). Put it on PYTHONPATH.") from error
+
+
+def module_class(path: str) -> type[nn.Module]:
+    """Import a class, and refuse it unless it derives from `nn.Module`."""
+    found = imported(path)
+    require(isinstance(found, type) and issubclass(found, nn.Module), f"{path} is not a torch.nn.Module.")
     return found
 
 
-def defined_as(class_path: str) -> str:
-    """`class_path` if its module is imported already, and otherwise the name under which it is safe to import."""
-    is_imported = class_path.rpartition(".")[0] in sys.modules
-    return class_path if is_imported else _definition(class_path, iter(range(MOST_STEPS))) or class_path
+def stored_class(path: str, origin: object, trust_code: bool) -> type[nn.Module]:
+    """The class that the file `origin` names. Without `trust_code`, no module of a stranger is imported for it."""
+    module, _, name = str(path).rpartition(".")
+    if trust_code or _is_within(module, OPEN_PACKAGES):
+        found = module_class(path)
+    else:
+        require(
+            name in getattr(sys.modules.get(module), "__dict__", ()),
+            f"{origin} needs the class {path:.100}, and importing its module would run that code. If you trust it, "
+            "give --trust-code, or trust_code=True in Python.",
+        )
+        found = module_class(path)
+    is_closed = _is_within(found.__module__, CLOSED_PACKAGES) and not _is_within(found.__module__, OPEN_PACKAGES)
+    require(not is_closed, f"{origin} names {path}, which is no network. Export it again.")
+    return found
 
 
-def vouch_for(class_path: str, origin: object) -> str:
-    """Where the class that the file `origin` names is defined. It is refused unless that is a network's module."""
-    require(
-        all(part.isidentifier() for part in class_path.split(".")) and "." in class_path,
-        f"{origin} names the network {class_path!r:.100}, which is no class. Export it again.",
-    )
-    home = _definition(class_path, iter(range(MOST_STEPS)))
-    require(
-        home,
-        f"{origin} names the network {class_path}, which is not a torch.nn.Module that a module on the Python path "
-        "defines. Nothing was imported. If it is yours, put it on PYTHONPATH.",
-    )
-    assert home
-    require(
-        home.startswith(FAMILIAR) or home.partition(".")[0] not in ("lightning_posm", "torch"),
-        f"{origin} names {class_path}, which is no network. Export it again.",
-    )
-    if not home.startswith(FAMILIAR):
-        log.warning("%s names the network %s: importing %s, which runs its code.", origin, home, home.rsplit(".", 1)[0])
-    return home
+def build(description: Any, find: Callable[[str], Any] = module_class) -> Any:
+    """The object that a `class_path` and its `init_args` stand for. Arguments may be such descriptions themselves.
 
-
-def _definition(path: str, steps: Iterator[int]) -> str | None:
-    """The dotted name under which `path` is defined, if it is a subclass of `nn.Module`."""
-    module, _, name = path.rpartition(".")
-    if not module or next(steps, None) is None:
-        return None
-    if module.partition(".")[0] == "lightning_posm" and module.partition(".")[2] in ("networks", "bss"):
-        importlib.import_module(module)
-    if module in sys.modules and name in vars(sys.modules[module]):
-        found = vars(sys.modules[module])[name]
-        if not (isinstance(found, type) and issubclass(found, nn.Module)):
-            return None
-        own = f"{found.__module__}.{found.__name__}"
-        return own if getattr(sys.modules.get(found.__module__), found.__name__, None) is found else path
-    spec = _find(module)
-    statements = list(_top_level(_parse(spec))) if spec and not module.endswith("__main__") else []
-    if not spec or not statements:
-        return None
-    meanings = _meanings(statements, spec)
-    for node in statements:
-        if isinstance(node, ast.ClassDef) and node.name == name:
-            bases = (each for base in node.bases for each in _candidates(base, meanings, module))
-            return path if any(_definition(base, steps) for base in bases) else None
-    elsewhere = (each for each in _candidates(ast.Name(name), meanings, module) if each != path)
-    return next(filter(None, (_definition(each, steps) for each in elsewhere)), None)
-
-
-def _find(module: str) -> ModuleSpec | None:
-    """As `importlib.util.find_spec`, which would import the packages above it."""
-    package, _, name = module.rpartition(".")
-    folders = None
-    if package and not ((parent := _find(package)) and (folders := parent.submodule_search_locations)):
-        return None
+    Args:
+        find: Gives the class for a `class_path`.
+    """
+    if isinstance(description, list):
+        return [build(item, find) for item in description]
+    if not (isinstance(description, dict) and "class_path" in description):
+        return description
+    path, arguments = description["class_path"], description.get("init_args") or {}
+    require(isinstance(arguments, dict), f"The init_args of {path} must be names with their values.")
+    kind, arguments = find(path), {name: build(value, find) for name, value in arguments.items()}
     try:
-        specs = (finder.find_spec(module, folders and list(folders)) for finder in sys.meta_path if _is_inert(finder))
-        return next(filter(None, specs), None)
-    except ImportError:
-        return None
-    except KeyError:  # a folder without __init__.py, inside a package that isn't imported
-        spec = ModuleSpec(module, None)
-        spec.submodule_search_locations = [f"{folder}/{name}" for folder in folders or ()]
-        return spec
+        return kind(**arguments)
+    except (TypeError, ValueError, RuntimeError, OverflowError, AssertionError, MemoryError) as error:
+        raise InputError(f"Can't build {path}: {str(error)[:300]}. Check its init_args.") from error
 
 
-def _is_inert(finder: object) -> bool:
-    """Setuptools' finder imports all of setuptools when it is asked for distutils."""
-    return hasattr(finder, "find_spec") and type(finder).__module__ != "_distutils_hack"
+def description_of(model: nn.Module) -> dict[str, Any]:
+    """The inverse of `build`, for a source model or a spatial model.
 
-
-def _parse(spec: ModuleSpec) -> ast.AST:
+    It is empty unless the class can be found by name, and its arguments are plain values or such models.
+    """
     try:
-        return ast.parse(spec.loader.get_source(spec.name) or "")  # type: ignore[union-attr]
-    except (AttributeError, ImportError, SyntaxError, ValueError):
-        return ast.Module([], [])
+        return _describe(model)
+    except TypeError:
+        return {}
 
 
-def _top_level(node: ast.AST) -> Iterator[ast.AST]:
-    """A module's statements, with those under `if`, `try` and `with`."""
-    for child in ast.iter_child_nodes(node):
-        yield child
-        if isinstance(child, ast.If | ast.Try | ast.ExceptHandler | ast.With):
-            yield from _top_level(child)
+def _describe(value: Any) -> Any:
+    if isinstance(value, bool | int | float | str | None):
+        return value
+    if isinstance(value, list | tuple):
+        return [_describe(item) for item in value]
+    kind, arguments = type(value), getattr(value, "_init_args", None)
+    if arguments is None or getattr(sys.modules.get(kind.__module__), kind.__name__, None) is not kind:
+        raise TypeError(f"{kind.__name__} can't be described by plain values")
+    init_args = {name: _describe(argument) for name, argument in arguments.items()}
+    return {"class_path": f"{kind.__module__}.{kind.__name__}", "init_args": init_args}
 
 
-def _meanings(statements: list[ast.AST], spec: ModuleSpec) -> list[tuple[str, str]]:
-    """Names that imports and plain assignments bind, each with the dotted name that it stands for."""
-    meanings = []
-    for node in statements:
-        if isinstance(node, ast.Import):
-            tops = ((alias, alias.name.partition(".")[0]) for alias in node.names)
-            meanings += [(alias.asname, alias.name) if alias.asname else (top, top) for alias, top in tops]
-        elif isinstance(node, ast.ImportFrom) and node.level <= len((spec.parent or "").split(".")) * bool(spec.parent):
-            source = resolve_name("." * node.level + (node.module or ""), spec.parent)
-            meanings += [(alias.asname or alias.name, f"{source}.{alias.name}") for alias in node.names]
-        elif isinstance(node, ast.Assign) and isinstance(node.value, ast.Name | ast.Attribute):
-            targets = _candidates(node.value, meanings, spec.name)
-            meanings += [(ast.unparse(node.targets[0]), target) for target in targets]
-    return meanings
-
-
-def _candidates(expression: ast.expr, meanings: list[tuple[str, str]], module: str) -> list[str]:
-    """The dotted names that an expression such as `nn.Module` or `Base[int]` may stand for."""
-    text = ast.unparse(expression.value if isinstance(expression, ast.Subscript) else expression)
-    first, dot, rest = text.partition(".")
-    bound = [f"{meaning}{dot}{rest}" for name, meaning in meanings if name == first]
-    starred = [meaning.removesuffix("*") + text for name, meaning in meanings if name == "*"]
-    return bound or [f"{module}.{text}", *starred]
+def _is_within(module: str, packages: tuple[str, ...]) -> bool:
+    return any(f"{module}.".startswith(f"{package}.") for package in packages)

@@ -2,25 +2,28 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from lightning_posm.bss import STFT, Settings
+from lightning_posm.bss import STFT, Settings, SourceModel, SpatialModel
 from lightning_posm.bss.settings import AUTO
 from lightning_posm.errors import InputError, require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
+from lightning_posm.weights import upgrades
+from lightning_posm.weights.tuning import Tuning
+from lightning_posm.weights.upgrades import BUNDLED_ESTIMATOR, FORMAT_VERSION
 
-FORMAT_VERSION = 3
 KEY = "lightning_posm"
-# Networks that serve all of a model's sources. Each name is a field of the header, and starts the keys of its weights.
-COMPANIONS = {"full_band": FullBandNetwork, "quality": QualityNetwork}
+# Modules that serve all of a model's sources. Each name is a field of the header, and starts the keys of its weights.
+OWN_MODELS = {"source_model": SourceModel, "spatial_model": SpatialModel}
+COMPANIONS = {"full_band": FullBandNetwork, "quality": QualityNetwork} | OWN_MODELS
 
 LIMITS = {
     "sample_rate": (1000, 384_000),
     "n_fft": (2, 2**17),
     "n_fft / hop_length": (2, 32),
-    "the window's seconds": (0, 8),
+    "the window's seconds": (0.002, 8),
     "n_bases": (1, 500),
     "n_outer": (1, 500),
     "n_outer * n_inner": (1, 5000),
@@ -41,14 +44,17 @@ class ModelInfo:
     separation: Settings  # what the network was validated with
     full_rank: Settings | None = None  # the same for more sources than microphones, if it was trained for that
     full_band: dict[str, Any] | None = None  # class_path and init_args of the short-window network, if there is one
-    quality: dict[str, Any] | None = None  # the same of the quality estimator's network
+    quality: Any = None  # the same of the quality estimator's network, or `BUNDLED_ESTIMATOR`
+    source_model: dict[str, Any] | None = None  # the same of a user's own, or {} if plain values can't describe it
+    spatial_model: dict[str, Any] | None = None
+    tuning: Tuning = field(default_factory=Tuning)
 
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 
     @classmethod
     def from_dict(cls, stored: Any, origin: Path) -> "ModelInfo":
-        """Version 2 lacks the companions, and 1 also `full_rank` and some settings, whose defaults do what it did."""
+        """Read a header of any format version, and check it."""
         require(isinstance(stored, dict), f"{origin} was not written by lightning-posm. Use a file that was.")
         require(
             stored.get("format_version") in range(1, FORMAT_VERSION + 1),
@@ -56,10 +62,19 @@ class ModelInfo:
             f"{FORMAT_VERSION}. Upgrade lightning-posm.",
         )
         try:
+            stored = upgrades.of_header(stored)
             full_rank = stored.get("full_rank") and _settings(stored["full_rank"])
             stft, separation = _typed(STFT, stored["stft"]), _settings(stored["separation"])
             companions = {name: stored.get(name) for name in COMPANIONS}
-            info = cls(stored["sample_rate"], stft, stored["architecture"], separation, full_rank or None, **companions)
+            info = cls(
+                stored["sample_rate"],
+                stft,
+                stored["architecture"],
+                separation,
+                full_rank or None,
+                tuning=Tuning(**stored["tuning"]),
+                **companions,
+            )
             info.check_limits()
         except (KeyError, TypeError, AttributeError, OverflowError, RecursionError, InputError) as error:
             raise InputError(
@@ -83,17 +98,18 @@ class ModelInfo:
 
         _check_architecture(self.architecture)
         for architecture in (getattr(self, name) for name in COMPANIONS):
-            if architecture is not None:
+            if architecture and architecture != BUNDLED_ESTIMATOR:
                 _check_architecture(architecture)
 
 
 def _check_architecture(architecture: dict[str, Any]) -> None:
     class_path, arguments = architecture["class_path"], architecture["init_args"]
     require(isinstance(class_path, str) and isinstance(arguments, dict), "class_path or init_args is of no use.")
-    for count, (name, value) in enumerate(_leaves("init_args", arguments)):
+    for count, (name, value) in enumerate(leaves("init_args", arguments)):
         require(count < MOST_ARGUMENTS, f"init_args holds more than the limit of {MOST_ARGUMENTS} values.")
         if isinstance(value, int) and "seed" not in name:
-            require(abs(value) <= LARGEST_ARGUMENT, f"{name} is {value}, over the limit of {LARGEST_ARGUMENT}.")
+            limit = LIMITS[name][1] if name == "n_bases" else LARGEST_ARGUMENT
+            require(abs(value) <= limit, f"{name} is {value}, over the limit of {limit}.")
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
@@ -103,23 +119,24 @@ def _settings(stored: dict[str, Any]) -> Settings:
 
 def _typed(kind: Any, stored: dict[str, Any]) -> Any:
     """The dataclass `kind`, from values that are of its fields' types."""
-    for field in fields(kind):
-        value = stored.get(field.name, field.default)
-        if field.type in (int, int | None):
+    for each in fields(kind):
+        value = stored.get(each.name, each.default)
+        if each.type in (int, int | None):
             fits = type(value) is int
-        elif field.type in (float, float | None) or (field.name == "alpha" and value != AUTO):
+        elif each.type in (float, float | None) or (each.name == "alpha" and value != AUTO):
             fits = isinstance(value, int | float) and math.isfinite(value)
         else:
-            fits = isinstance(value, int if field.type is bool else str)
-        require(fits or value is None is field.default, f"{field.name} can't be {value!r:.40}.")
+            fits = isinstance(value, int if each.type is bool else str)
+        require(fits or value is None is each.default, f"{each.name} can't be {value!r:.40}.")
     return kind(**stored)
 
 
-def _leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def leaves(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """`value` and all that is nested in it, each with the key that it stands under."""
     yield name, value
     if isinstance(value, dict):
         for key, item in value.items():
-            yield from _leaves(str(key), item)
+            yield from leaves(str(key), item)
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _leaves(name, item)
+            yield from leaves(name, item)

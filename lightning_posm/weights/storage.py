@@ -4,9 +4,11 @@ import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
@@ -15,39 +17,40 @@ from lightning_posm import files
 from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import OTHER, REST, SPEECH, VOCALS, instrument, source_names
-from lightning_posm.networks import BandNetwork
-from lightning_posm.weights.building import build_network, complete_architecture, restore
+from lightning_posm.networks import BandNetwork, QualityNetwork
 from lightning_posm.weights.checkpoints import read_checkpoint
-from lightning_posm.weights.header import COMPANIONS, FORMAT_VERSION, KEY, ModelInfo
-from lightning_posm.weights.model import Model
+from lightning_posm.weights.header import COMPANIONS, KEY, OWN_MODELS, ModelInfo
+from lightning_posm.weights.model import BareParameters, Model
+from lightning_posm.weights.restoring import BUNDLED, ModelFile, restore
+from lightning_posm.weights.upgrades import BUNDLED_ESTIMATOR
 from lightning_posm.weights.waveform import HDEMUCS, hdemucs
 
-__all__ = [
-    "BUNDLED",
-    "FORMAT_VERSION",
-    "KEY",
-    "REST",
-    "Model",
-    "ModelInfo",
-    "build_network",
-    "complete_architecture",
-    "load_model",
-    "read_checkpoint",
-    "save_model",
-    "source_names",
-]
-
-BUNDLED = Path(__file__).parent.parent / "pretrained"
 BUNDLED_SPEECH = BUNDLED / "speech"
 JOINER = "+"  # between the sources in the file name of a network that they share
 
 
-def choose_model(model: str | Path | Model | None, sources: Sequence[str]) -> Model:
-    """The model that a user means, checked to know `sources`. By default, the bundled one that is for them."""
+def choose_model(model: str | Path | Model | None, sources: Sequence[str], trust_code: bool = False) -> Model:
+    """A frozen model that knows `sources`, which is the caller's to change. By default, the bundled one for them."""
     if not isinstance(model, Model):
-        return load_model(resolve(model, sources), sources)
-    _choose(sources, list(model.networks), "the model")
-    return model
+        path = resolve(model, sources)
+        return replace(load_model(path, sources, trust_code), unloaded=tuple(known_names(model))).freeze()
+    choose_names(sources, list(model.networks), "the model")
+    return model.copy().freeze()
+
+
+def estimator_of(model: Model) -> QualityNetwork | None:
+    """The model's own quality network, or the bundled one if its header asks for that."""
+    return bundled_estimator() if model.info.quality == BUNDLED_ESTIMATOR else model.quality
+
+
+@cache
+def bundled_estimator() -> QualityNetwork:
+    """The bundled quality network, frozen and on the CPU."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        file = _read_export(_exports(BUNDLED)[0], trust_code=False)
+        network = restore(file.info.quality, file.under("quality."), file)
+    assert isinstance(network, QualityNetwork)
+    return network.float().requires_grad_(False)
 
 
 def resolve(model: str | Path | None, sources: Sequence[str]) -> Path:
@@ -58,20 +61,31 @@ def resolve(model: str | Path | None, sources: Sequence[str]) -> Path:
     return BUNDLED_SPEECH if kinds == {SPEECH} else BUNDLED
 
 
-def load_model(path: Path, sources: Sequence[str] | None = None) -> Model:
+def load_model(
+    path: Path, sources: Sequence[str] | None = None, trust_code: bool = False, held_out: bool = False
+) -> Model:
     """The networks for `sources` (by default all) from an exported folder, a checkpoint or hdemucs, in eval mode.
 
     A source may be given by any word for it, and has the model's own name in the result.
+
+    Args:
+        trust_code: Import the modules of any classes that the files name.
+        held_out: The model is to be scored, so hdemucs must not have heard MUSDB18's test songs.
     """
     if str(path) == HDEMUCS and not path.exists():
-        _choose(sources, sources_of(path), path)
-        return hdemucs()
+        choose_names(sources, sources_of(path), path)
+        return hdemucs(held_out)
     _check_path(path)
     if path.is_dir():
-        return _load_folder(path, sources)
+        return _load_folder(path, sources, trust_code)
     checkpoint = read_checkpoint(path)
-    info, names = ModelInfo.from_dict(checkpoint[KEY], path), _choose(sources, _sources_in(checkpoint), path)
-    return Model(networks_of(checkpoint, names, path), info, **companions_of(info, checkpoint["state_dict"], str(path)))
+    return model_in(checkpoint, choose_names(sources, _sources_in(checkpoint), path), path, trust_code)
+
+
+def known_names(model: str | Path | None) -> list[str]:
+    """The names that a user can give with `model`. By default, those of both bundled models."""
+    path = resolve(model, [])
+    return sources_of(path) + ([SPEECH] if path == BUNDLED else [])
 
 
 def sources_of(path: Path) -> list[str]:
@@ -88,24 +102,24 @@ def _check_path(path: Path) -> None:
     require(not is_exported_file, f"{path} is one file of an exported model. Give its folder, {path.parent}.")
 
 
-def _load_folder(path: Path, sources: Sequence[str] | None) -> Model:
+def _load_folder(path: Path, sources: Sequence[str] | None, trust_code: bool) -> Model:
     """Of several files, the one that serves the most of `sources` gives the settings and the companions."""
     stored = _files_by_source(path)
     require(stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote.")
-    names = _choose(sources, list(stored), path)
+    names = choose_names(sources, list(stored), path)
     served = Counter(stored[name] for name in names)
     networks: dict[str, nn.Module] = {}
     first = None
-    for file in sorted(served, key=lambda file: (-served[file], -file.stem.count(JOINER), file.name)):
-        info, weights = _read_export(file)
-        first = first or Model({}, info, **companions_of(info, weights, str(file)))
+    for chosen in sorted(served, key=lambda each: (-served[each], -each.stem.count(JOINER), each.name)):
+        file = _read_export(chosen, trust_code)
+        first = first or Model({}, file.info, **_companions(file))
         require(
-            (info.sample_rate, info.stft) == (first.info.sample_rate, first.info.stft),
+            (file.info.sample_rate, file.info.stft) == (first.info.sample_rate, first.info.stft),
             f"The networks in {path} differ in sample rate or STFT. Use networks that were trained alike.",
         )
-        prefixes = tuple(f"{name}." for name in COMPANIONS if getattr(info, name))
-        weights = {key: value for key, value in weights.items() if not key.startswith(prefixes)}
-        networks |= _restore(info, weights, [name for name in names if stored[name] == file], str(file))
+        prefixes = tuple(f"{name}." for name in COMPANIONS if isinstance(getattr(file.info, name), dict))
+        weights = {key: value for key, value in file.weights.items() if not key.startswith(prefixes)}
+        networks |= _networks(file, weights, [name for name in names if stored[name] == chosen])
     assert first
     return replace(first, networks={name: networks[name] for name in names})
 
@@ -119,31 +133,30 @@ def _sources_in(checkpoint: Mapping[str, Any]) -> list[str]:
     return known if set(header["sources"]) < set(known) else header["sources"]
 
 
-def networks_of(checkpoint: Mapping[str, Any], sources: Sequence[str], origin: Path) -> dict[str, nn.Module]:
-    """The networks for `sources` in a checkpoint that `read_checkpoint` gave."""
-    info = ModelInfo.from_dict(checkpoint[KEY], origin)
-    state = checkpoint["state_dict"]
-    if checkpoint[KEY].get("joint"):
-        return _restore(info, _under("networks.0.network.", state), sources, str(origin))
-    networks: dict[str, nn.Module] = {}
-    for name in sources:
-        own = _under(f"networks.{checkpoint[KEY]['sources'].index(name)}.", state)
-        networks |= _restore(info, own, [name], str(origin))
-    return networks
+def model_in(checkpoint: Mapping[str, Any], sources: Sequence[str], path: Path, trust_code: bool) -> Model:
+    """The model for `sources` in a checkpoint that `read_checkpoint` gave."""
+    header = checkpoint[KEY]
+    file = ModelFile(path, ModelInfo.from_dict(header, path), checkpoint["state_dict"], trust_code)
+    if header.get("joint"):
+        networks = _networks(file, file.under("networks.0.network."), sources)
+    else:
+        networks = {}
+        for name in sources:
+            networks |= _networks(file, file.under(f"networks.{header['sources'].index(name)}."), [name])
+    return Model(networks, file.info, **_companions(file))
 
 
-def companions_of(info: ModelInfo, weights: Mapping[str, Tensor], origin: str) -> dict[str, Any]:
-    """The `COMPANIONS` among a file's `weights` that its header has."""
-    found = {}
+def _companions(file: ModelFile) -> dict[str, Any]:
+    """The `COMPANIONS` that a file holds."""
+    found: dict[str, Any] = {}
     for name, kind in COMPANIONS.items():
-        if (architecture := getattr(info, name)) is not None:
-            found[name] = restore(architecture, _under(f"{name}.", weights), info.stft.n_bins, origin)
-            require(isinstance(found[name], kind), f"The {name} network of {origin} is no {kind.__name__}.")
+        architecture, weights = getattr(file.info, name), file.under(f"{name}.")
+        if architecture == {} and name in OWN_MODELS:
+            found[name] = BareParameters(weights)
+        elif isinstance(architecture, dict) and architecture:
+            found[name] = restore(architecture, weights, file)
+            require(isinstance(found[name], kind), f"The {name} of {file.path} is no {kind.__name__}.")
     return found
-
-
-def _under(prefix: str, weights: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {key.removeprefix(prefix): value for key, value in weights.items() if key.startswith(prefix)}
 
 
 def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequence[Path] = ()) -> list[Path]:
@@ -180,7 +193,7 @@ def _files_by_source(folder: Path) -> dict[str, Path]:
     return {source: path for path in by_breadth for source in path.stem.split(JOINER)}
 
 
-def _choose(wanted: Sequence[str] | None, available: list[str], path: Path | str) -> list[str]:
+def choose_names(wanted: Sequence[str] | None, available: list[str], path: Path | str) -> list[str]:
     """The model's names for `wanted`. `rest` may be one of those though the model has no network for it."""
     meant = [instrument(name, available) for name in wanted or ()]
     for name, found in zip(wanted or (), meant, strict=True):
@@ -192,21 +205,22 @@ def _choose(wanted: Sequence[str] | None, available: list[str], path: Path | str
     return [name for name in dict.fromkeys(meant) if name and name in available] or available
 
 
-def _read_export(path: Path) -> tuple[ModelInfo, dict[str, Tensor]]:
+def _read_export(path: Path, trust_code: bool) -> ModelFile:
     try:
         with safe_open(path, "pt") as file:
             info = ModelInfo.from_dict(json.loads((file.metadata() or {}).get(KEY, "null")), path)
-            return info, {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
+            weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118 (not a dict)
+        return ModelFile(path, info, weights, trust_code)
     except InputError:
         raise
     except (SafetensorError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is damaged ({str(error)[:200]}). Export it again.") from error
 
 
-def _restore(info: ModelInfo, weights: Mapping[str, Tensor], sources: Sequence[str], origin: str) -> dict[str, Any]:
-    network = restore(info.architecture, weights, info.stft.n_bins, origin)
+def _networks(file: ModelFile, weights: Mapping[str, Tensor], sources: Sequence[str]) -> dict[str, Any]:
+    network = restore(file.info.architecture, weights, file)
     if isinstance(network, BandNetwork):
-        network.takes_bfloat16 = info.full_band is not None  # so the models of earlier releases compute as they did
+        network.takes_bfloat16 = file.info.tuning.bfloat16
     if isinstance(network, JointNetwork):
         return {name: Instrument(network, name).eval() for name in sources}
     return dict.fromkeys(sources, network)

@@ -7,11 +7,12 @@ from torch import nn
 
 from lightning_posm import names
 from lightning_posm.bss import STFT, Settings
-from lightning_posm.bss.transforms import at_rate
+from lightning_posm.bss.stft import at_rate
 from lightning_posm.errors import InputError
 from lightning_posm.networks.waveform import WaveformSeparator, WaveformSource
 from lightning_posm.weights.header import ModelInfo
 from lightning_posm.weights.model import Model
+from lightning_posm.weights.tuning import Tuning
 
 HDEMUCS = "hdemucs"
 SEPARATION = Settings(
@@ -28,6 +29,7 @@ SEPARATION = Settings(
 FULL_RANK = Settings(
     alpha=0.3, n_outer=4, n_inner=6, epsilon=1e-2, nmf_warmup=2, spatial="full_rank", floor_by_bin=True
 )
+TUNING = Tuning(early_frames=110, block_updates=2, close_updates=3)  # such a separator is slow, so it is called less
 
 
 def waveform_model(module: nn.Module, sources: Sequence[str], sample_rate: int, channels: int = 1) -> Model:
@@ -45,25 +47,32 @@ def waveform_model(module: nn.Module, sources: Sequence[str], sample_rate: int, 
         name: WaveformSource(separator, [name], stft, sample_rate) for name in separator.sources
     }
     architecture = {"class_path": f"{type(module).__module__}.{type(module).__qualname__}", "init_args": {}}
-    return Model(networks, ModelInfo(sample_rate, stft, architecture, SEPARATION, FULL_RANK))
+    return Model(networks, ModelInfo(sample_rate, stft, architecture, SEPARATION, FULL_RANK, tuning=TUNING))
 
 
-def hdemucs() -> Model:
-    """torchaudio's Hybrid Demucs, which torchaudio downloads on first use. Its `other` also serves guitar and piano."""
+def hdemucs(held_out: bool = False) -> Model:
+    """torchaudio's Hybrid Demucs, which torchaudio downloads on first use. Its `other` also serves guitar and piano.
+
+    Args:
+        held_out: Take the weights that were trained on MUSDB18's training songs alone. The others, which are better,
+            have heard its test songs too.
+    """
     try:
-        from torchaudio.pipelines import HDEMUCS_HIGH_MUSDB_PLUS as bundle
+        from torchaudio.pipelines import HDEMUCS_HIGH_MUSDB, HDEMUCS_HIGH_MUSDB_PLUS
     except (ImportError, OSError, RuntimeError) as error:
         raise InputError(
             f"hdemucs needs a torchaudio that is built for this torch, {torch.__version__} ({str(error)[:150]}). "
             "Install both from one index, such as: pip install --force-reinstall torch torchaudio --index-url "
             "https://download.pytorch.org/whl/cpu"
         ) from error
+    bundle = HDEMUCS_HIGH_MUSDB if held_out else HDEMUCS_HIGH_MUSDB_PLUS
+    file_name = "hdemucs_high_musdbhq_only.pt" if held_out else "hdemucs_high_trained.pt"
     try:
         module = bundle.get_model()
     except Exception as error:  # the download and the unpickler each raise many kinds
         raise InputError(
             f"Could not get the weights of hdemucs ({str(error)[:150]}). Check the network, or put "
-            f"hdemucs_high_trained.pt in {torch.hub.get_dir()}/torchaudio/models."
+            f"{file_name} in {torch.hub.get_dir()}/torchaudio/models."
         ) from error
     model = waveform_model(module, module.sources, bundle.sample_rate, module.audio_channels)
     return Model(model.networks | dict.fromkeys(("guitar", "piano"), model.networks[names.OTHER]), model.info)

@@ -80,7 +80,7 @@ def test_files_that_were_joined_are_read_to_their_end(ffmpeg, tmp_path, suffix):
 
 
 def test_a_wav_whose_size_has_wrapped_is_read_whole(tmp_path):
-    header = wave.header(48000, 2, 32, 8000, Metadata())
+    header = wave.header(wave.fmt_chunk(48000, 2, 32, True), 8000, Metadata())
     with (path := tmp_path / "long.wav").open("wb") as file:
         file.write(header)
         file.seek(len(header) + 2**32 + 8000 - 8)  # sparse
@@ -92,7 +92,7 @@ def test_a_wav_whose_size_has_wrapped_is_read_whole(tmp_path):
 def test_samples_past_a_wrapped_size_are_decoded_and_chunks_after_them_are_not(tmp_path, monkeypatch):
     monkeypatch.setattr(wave, "WRAP", 2**16)
     samples = heard(2).T.contiguous().numpy().tobytes()
-    header = wave.header(RATE, 2, 32, len(samples) % 2**16, Metadata())
+    header = wave.header(wave.fmt_chunk(RATE, 2, 32, True), len(samples) % 2**16, Metadata())
     (path := tmp_path / "long.wav").write_bytes(header + samples + b"iXML\x28\0\0\0" + b"x" * 40)
     assert torch.equal(read(path), heard(2))
 

@@ -43,7 +43,7 @@ def test_formats_keep_the_timestamp_and_lower_all_stems_alike(tmp_path, ffmpeg, 
 @pytest.mark.parametrize(("n_samples", "container"), [(1000, "WAV"), (2**29, "RF64")])
 def test_rf64_is_chosen_from_the_true_length(tmp_path, n_samples, container):
     with (path := tmp_path / "stem.wav").open("wb") as file:
-        file.write(wave.header(48000, 2, 32, 8 * n_samples, Metadata(7)))
-        assert file.tell() == len(wave.header(48000, 2, 32, 0, Metadata(7)))
+        file.write(wave.header(wave.fmt_chunk(48000, 2, 32, True), 8 * n_samples, Metadata(7)))
+        assert file.tell() == len(wave.header(wave.fmt_chunk(48000, 2, 32, True), 0, Metadata(7)))
         file.truncate(file.tell() + 8 * n_samples)  # sparse
     assert (soundfile.info(path).format, soundfile.info(path).frames) == (container, n_samples)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.linalg import sqrtm
 from support import Gain, noise, relative_error
 
-from lightning_posm import InputError, PoSMIDLMA
+from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import Instrument
 from lightning_posm.bss.sources import nmf
 from lightning_posm.bss.spatial import full_rank
@@ -145,9 +145,7 @@ def test_a_fit_goes_on_from_its_covariances():
         module(3, 0, n_outer=1),
     )
     first = separate.fit(x)
-    assert separate.fit(x, covariances=first.covariances()).cost() < first.cost()
-    with pytest.raises(InputError, match="covariances"):
-        separate.fit(x, covariances=first.covariances()[:2])
+    assert separate.fit(x, start=first.spatial_fit()).cost() < first.cost()
 
 
 @pytest.mark.parametrize(("spatial", "n_mics"), [("ip", 3), ("full_rank", 2)])

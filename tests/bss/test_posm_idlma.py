@@ -12,7 +12,7 @@ from lightning_posm import InputError, PoSMIDLMA
 from lightning_posm.bss import STFT, algorithm, shortcuts
 from lightning_posm.bss.mixture import unwhiten
 from lightning_posm.bss.sources import nmf
-from lightning_posm.bss.spatial import demixing, projection
+from lightning_posm.bss.spatial import demixing
 from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
 
 EXTENSIONS = {
@@ -39,7 +39,7 @@ def test_matches_the_reference_loops(case, dtype, tolerance):
     stored = np.load(Path(__file__).with_name("algorithm1.npz"))
     x, gain, t, v, alpha, y = (torch.tensor(stored[f"{case}.{key}"]) for key in ("x", "gain", "t", "v", "alpha", "y"))
     gain, t, v = (tensor.to(dtype.to_real()) for tensor in (gain, t, v))
-    separated = PoSMIDLMA([Gain(g) for g in gain], float(alpha), 4, 3, 2, 0.1, False)(
+    separated = PoSMIDLMA([Gain(g) for g in gain], float(alpha), 4, 3, 2, 0.1, False, unscaled_nmf=False)(
         x.to(dtype), basis=t, activation=v
     )
     assert separated.dtype == dtype
@@ -68,9 +68,9 @@ def test_no_step_raises_the_cost(seed, n_sources, spare, alpha):
     for _ in range(4):
         power = demixing.output_power(mixture, demixer.demixing[:, :n_sources])
         for step in (nmf.update_basis, nmf.update_activation):
-            factors = step(factors, power, networks)
+            factors = step(factors, power, 1 / precision())
             costs.append(float(demixing.cost(mixture, demixer, precision())))
-        demixer = projection.iterative_projection(demixer, projection.inverse_covariances(mixture, precision()))
+        demixer = demixing.iterative_projection(demixer, demixing.inverse_covariances(mixture, precision()))
         costs.append(float(demixing.cost(mixture, demixer, precision())))
     assert all(after <= before + 1e-7 for before, after in pairwise(costs))
     assert costs[-1] < costs[0]
@@ -229,3 +229,12 @@ def test_a_gpu_agrees_with_the_cpu_and_never_waits_for_it():
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert relative_error(separate.post_filter(last.stems()).cpu(), expected) < 1e-2
+
+
+def test_by_default_the_nmf_is_fitted_as_the_derivation_has_it():
+    x, options = noise(2, 9, 24), {"n_outer": 2, "n_inner": 2}
+    default, derived, listed = (
+        PoSMIDLMA([None, None], **options | form)(x) for form in ({}, {"unscaled_nmf": True}, {"unscaled_nmf": False})
+    )
+    assert torch.equal(default, derived)
+    assert relative_error(default, listed) > 1e-3

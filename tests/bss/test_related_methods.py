@@ -53,7 +53,7 @@ def test_t_idlma_matches_plain_loops():
                 w = np.linalg.inv(W[i] @ U)[:, n]
                 W[i, n] = w.conj() / np.sqrt(w.conj() @ U @ w)
             Y = np.linalg.inv(W)[:, 0, :, None] * (W @ X)
-    ours = PoSMIDLMA([Gain(0.5)] * 2, 0, n_outer=2, n_inner=3, relative_floor=False, nu=nu)
+    ours = PoSMIDLMA([Gain(0.5)] * 2, 0, n_outer=2, n_inner=3, relative_floor=False, nu=nu, unscaled_nmf=False)
     assert relative_error(ours(x), torch.from_numpy(Y).transpose(0, 1)) < 1e-6
 
 

@@ -6,8 +6,8 @@ from support import cli, read, refusal, relative_error, snr
 
 from lightning_posm import Separator, audio
 from lightning_posm.bss import STFT
-from lightning_posm.bss.movement import direction_likeness
 from lightning_posm.separator.detection import ONE_PLACE
+from lightning_posm.separator.movement import direction_likeness
 
 RATE = 8000
 

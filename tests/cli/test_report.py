@@ -7,7 +7,7 @@ import torch
 from support import cli, in_a_room, on_stage, skip
 
 from lightning_posm import audio
-from lightning_posm.audition import Audition
+from lightning_posm.separator.report.page import Audition
 
 NAME = "<img src=x onerror=alert(1)> & vox"
 LEVELS = "gains.map((each) => Math.round(each.gain.value))"
@@ -72,18 +72,19 @@ def test_removed_is_the_mixture_without_the_stems_that_are_on(playing, tmp_path)
     audio.write_wav(tmp_path / "take.wav", in_a_room(seconds=6).sum(0), 8000)
     cli("separate", tmp_path / "take.wav", "--sources=vocals,drums", "--report", "--out", tmp_path)
     page = playing(tmp_path / "take")
+    assert "IterativeProjection on the channels 0, 1" in page.text_content("#choices")
     page.click(".solo >> nth=0")
     page.click("button[value=removed]")
     wait_for_levels(page, [0, 1])
 
 
 def test_an_hours_page_is_small_plays_excerpts_and_keeps_names_as_text(playing, tmp_path, monkeypatch):
-    monkeypatch.setattr("lightning_posm.audition.page.AUDIO_SECONDS", 120)
+    monkeypatch.setattr("lightning_posm.separator.report.page.AUDIO_SECONDS", 120)
     minute = 0.1 * torch.randn(2, 60 * 8000)
     audition = Audition("</title></script>", [NAME, "drums"], True, 60 * minute.shape[1], 8000)
     for _ in range(60):
         audition.add(minute.sum(0), minute)
-    audition.write(tmp_path, [NAME])
+    audition.write(tmp_path, "0" * 16, [NAME], [NAME])
     assert (tmp_path / "report.html").stat().st_size < 2e6
     page = playing(tmp_path)
     assert page.inner_text(".row h2 >> nth=0") == page.inner_text("#notices") == NAME

@@ -60,7 +60,7 @@ def test_corpora_as_people_have_them(tmp_path, paths):
     assert (track.name, track.split, set(track.stems)) == ("a", "train", {"vocals", "bass"})
     (cached,) = cache.cache_tracks([track], 8000, tmp_path / "cache")
     assert cached.stems["vocals"].read(0, 1) == sum("vocals" in path.lower() for path in paths)
-    assert ("accompaniment" in list_tracks(tmp_path, ["accompaniment"])[0].stems) == (len(paths) == 5)
+    assert ("accompaniment" in list_tracks(tmp_path, ["accompaniment"], hold_out=False)[0].stems) == (len(paths) == 5)
 
 
 def test_a_truncated_stem_mp4_is_refused(real_data, tmp_path):
@@ -81,13 +81,13 @@ def test_a_truncated_stem_mp4_is_refused(real_data, tmp_path):
     )
     cut.write_bytes(cut.read_bytes()[: cut.stat().st_size // 2])
     with pytest.raises(InputError, match=r"a\.stem\.mp4"):
-        decode(list_tracks(tmp_path)[0], "bass", 8000)
+        decode(list_tracks(tmp_path, hold_out=False)[0], "bass", 8000)
 
 
 def test_both_musdb18_clips_load_as_musdb_reads_them_with_no_ffmpeg(real_data, monkeypatch):
     import stempeg
 
-    tracks = {track.name: track for track in list_tracks(real_data / "musdb18-sample")}
+    tracks = {track.name: track for track in list_tracks(real_data / "musdb18-sample", hold_out=False)}
     assert set(tracks) == {"Music Delta - 80s Rock", "The Easton Ellises - Falcon 69"}
     for track in tracks.values():
         assert set(track.stems) == {"vocals", "bass", "drums", "other"}

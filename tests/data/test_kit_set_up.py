@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_posm.data.kit_set_up import CORNERS, LONGEST_DELAY, SetUp
+from lightning_posm.data.kits import CORNERS, LONGEST_DELAY, SetUp
 
 RATE = 8000
 HERTZ = torch.arange(RATE // 2 + 1.0)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from lightning_posm import InputError
 from lightning_posm.data.origins import read_origins
 
 TRACKS = ["Björk - One", "B, C - Two"]
@@ -34,3 +35,9 @@ def test_a_table_of_no_use_is_named_with_the_cause(tmp_path, caplog, text, cause
     (tmp_path / "tracks.csv").write_text(text)
     assert read_origins(tmp_path / "tracks.csv", TRACKS) == {}
     assert cause in caplog.text
+
+
+def test_an_open_quote_drops_no_row(tmp_path):
+    (tmp_path / "tracks.csv").write_text('track,origin,notes\na,x,"12 inch\nb,y,\nc,y,\n')
+    with pytest.raises(InputError, match="quot"):
+        read_origins(tmp_path / "tracks.csv", ["a", "b", "c"])

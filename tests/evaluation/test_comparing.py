@@ -43,8 +43,10 @@ def test_images_are_scored_as_they_are_against_estimates_named_or_not(two_of_a_k
     assert means(tmp_path / "out", "museval_sdr")["named"] == pytest.approx(20, abs=2)
     page = (tmp_path / "out/report.html").read_text()
     assert all(
-        words in page for words in ("11025 Hz", str(takes), "lightning-posm evaluate", "the bundled one", "SI-SDR")
+        words in page for words in ("11025 Hz", takes.name, "lightning-posm evaluate", "the bundled one", "SI-SDR")
     )
+
+    assert str(tmp_path) not in page + (tmp_path / "out/experiment.json").read_text()
 
     audio.write_wav(tmp_path / "blind/one/a.wav", noisy[0], 11025)
     assert "other files of blind" in refusal(*command)

@@ -36,7 +36,7 @@ def test_evaluate_resumes_and_reports(corpus, trained, tmp_path, monkeypatch):
     rows, summary = table(out / "results.csv"), table(out / "summary.csv")
     assert len(rows) == 4 * 4 * 2
     assert {row["track"] for row in rows} == {f"'{NAME}", "Band 5 - Song"}
-    assert [cell["label"] for cell in summary if cell["pair"] == "all"] == ["ilrma", "idlma", "posm-wx 0.01", "default"]
+    assert [cell["label"] for cell in summary if cell["pair"] == "all"] == ["ilrma", "idlma", "posm 0.01", "default"]
     scored = [float(row["sdri"]) for row in rows if row["label"] == "ilrma" and row["sdri"]]
     assert float(summary[0]["sdri"]) == pytest.approx(fmean(scored), abs=1e-3)
     assert (summary[0]["scored"], summary[0]["silent"]) == ("4", "4")
@@ -86,10 +86,12 @@ def test_more_seeds_and_methods_add_rows_under_labels_of_their_own(corpus, train
     cli(*command, "--methods", "posm,posm-listing", "--seeds", "2")
     rows = [row for row in table(tmp_path / "results.csv") if (row["mixture"], row["source"]) == ("0", "bass")]
     assert len(rows) == len({row["sdri"] for row in rows}) == len(RELATED) + 4
-    assert {row["label"] for row in rows} == {*RELATED, "posm 0.5", "posm-wx 0.5"}
+    assert {row["label"] for row in rows} == {*RELATED, "posm-listing 0.5", "posm 0.5"}
     leads = {(row["label"], row["against"]): row for row in table(tmp_path / "differences.csv")}
-    assert float(leads["posm-wx 0.5", "posm 0.5"]["seed_low"]) < float(leads["posm-wx 0.5", "posm 0.5"]["lead"])
-    assert "Lead over posm 0.5" in (tmp_path / "report.html").read_text()
+    assert float(leads["posm 0.5", "posm-listing 0.5"]["seed_low"]) < float(
+        leads["posm 0.5", "posm-listing 0.5"]["lead"]
+    )
+    assert "Lead over posm-listing 0.5" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,9 @@ from lightning_posm import BleedRemover, Separator
 from lightning_posm.data.kits import load_kits
 from lightning_posm.networks import FullBandNetwork
 from lightning_posm.networks.filterbank import centres, filterbank
-from lightning_posm.separator.full_band import FullBandStage
-from lightning_posm.weights import storage
+from lightning_posm.separator.masking import FullBandStage
+from lightning_posm.separator.separator import separator_around
+from lightning_posm.weights import Tuning, storage
 
 PAIR = ["vocals", "drums"]
 
@@ -36,11 +37,11 @@ def test_the_stage_keeps_each_microphones_sum_and_ignores_level_and_order(rate):
     torch.manual_seed(0)
     stems = noise(2, 3, rate // 2, dtype=torch.float32)
     network, names = FullBandNetwork([*PAIR, "rest"], width=2), [*PAIR, "harp"]
-    refined = FullBandStage(network, names, rate).of_array(stems.sum(1), stems, stems)
+    refined = FullBandStage(network, names, rate, Tuning()).of_array(stems.sum(1), stems, stems)
     assert relative_error(refined.sum(1), stems.sum(1)) < 1e-5
     assert relative_error(refined, stems) > 2e-3
     other = 1e-3 * stems.flip(1)
-    reversed_ = FullBandStage(network, names[::-1], rate).of_array(other.sum(1), other, other)
+    reversed_ = FullBandStage(network, names[::-1], rate, Tuning()).of_array(other.sum(1), other, other)
     assert relative_error(1e3 * reversed_.flip(1), refined) < 1e-3
 
 
@@ -60,7 +61,7 @@ def test_the_bundled_network_gains_in_the_treble_of_a_wide_source(play):
     model = storage.load_model(storage.BUNDLED)
     with_it, without = (
         snr(*(torch.fft.rfft(each)[:, 32000:].real for each in (separator(images.sum(0), 44100), images[:, 0])))
-        for separator in (Separator.from_model(each, PAIR) for each in (model, replace(model, full_band=None)))
+        for separator in (separator_around(each, PAIR) for each in (model, replace(model, full_band=None)))
     )
     assert with_it > without + 1.5
 

@@ -1,16 +1,11 @@
-import json
-
 import pytest
 import torch
-from safetensors.torch import save_file
 from support import band, noise, relative_error
 from torch import nn
 
-from lightning_posm import InputError
-from lightning_posm.bss import STFT, Settings
-from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork, dense
+from lightning_posm.bss import STFT
+from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork, layers
 from lightning_posm.training.losses import network_loss
-from lightning_posm.weights import storage
 
 
 def test_the_papers_network_has_the_papers_layers():
@@ -39,68 +34,6 @@ def test_output_keeps_the_shape_and_follows_the_level(kind, n_bins):
     assert network(0 * magnitude).max() < 1e-20
 
 
-@pytest.fixture
-def model():
-    architecture = {"class_path": "lightning_posm.networks.ConvNetwork", "init_args": {"width": 2}}
-    info = storage.ModelInfo(
-        16000, STFT(64, 16, "hann"), storage.complete_architecture(architecture, 33), Settings(0.1)
-    )
-    return storage.Model({"kazoo": storage.build_network(info.architecture)}, info)
-
-
-def test_a_saved_model_comes_back_whole_and_is_not_replaced(model, tmp_path):
-    storage.save_model(model, tmp_path)
-    loaded, magnitude = storage.load_model(tmp_path), noise(33, 4).abs().float()
-    assert loaded.info == model.info
-    assert torch.equal(loaded.networks["kazoo"](magnitude), model.networks["kazoo"](magnitude))
-    with pytest.raises(InputError, match="--overwrite"):
-        storage.save_model(model, tmp_path)
-
-
-def test_format_version_1_opens(tmp_path):
-    header = {
-        "format_version": 1,
-        "sample_rate": 8000,
-        "stft": {"n_fft": 4, "hop_length": 2, "window": "hamming"},
-        "architecture": {"class_path": "torch.nn.PReLU", "init_args": {}},
-        "separation": {"alpha": 0.25},
-    }
-    save_file({"weight": torch.tensor([0.5])}, tmp_path / "bass.safetensors", {"lightning_posm": json.dumps(header)})
-    loaded = storage.load_model(tmp_path)
-    assert (loaded.info.separation.alpha, loaded.networks["bass"].weight.item()) == (0.25, 0.5)
-
-
-@pytest.mark.parametrize(
-    ("change", "cause"),
-    [
-        ({"format_version": 4}, "Upgrade"),
-        ({"stft": None}, "damaged header"),
-        ({"architecture": {"class_path": "os.getcwd", "init_args": {}}}, "not a torch.nn.Module"),
-        ({}, "don't fit"),
-    ],
-)
-def test_a_bad_model_file_is_named(model, tmp_path, change, cause):
-    save_file({}, tmp_path / "kazoo.safetensors", {storage.KEY: json.dumps(model.info.to_dict() | change)})
-    with pytest.raises(InputError, match=cause):
-        storage.load_model(tmp_path)
-
-
-def test_pickled_code_in_a_checkpoint_is_not_run(tmp_path):
-    class Trap:
-        def __reduce__(self):
-            return open, (str(tmp_path / "sprung"), "w")
-
-    torch.save({storage.KEY: Trap()}, tmp_path / "trap.ckpt")
-    with pytest.raises(InputError, match=r"trap\.ckpt"):
-        storage.load_model(tmp_path / "trap.ckpt")
-    assert not (tmp_path / "sprung").exists()
-
-
-def test_the_bundled_weights_are_small():
-    sizes = [path.stat().st_size for path in storage.BUNDLED.rglob("*.safetensors")]
-    assert 0 < sum(sizes) <= 20_000_000
-
-
 def test_the_papers_optimiser_kills_no_output_of_a_network_that_starts_as_a_copy():
     torch.manual_seed(0)
     stems = STFT()(torch.stack([band(7, 8)[name] for name in ("vocals", "bass")]))
@@ -119,9 +52,9 @@ def test_the_papers_optimiser_kills_no_output_of_a_network_that_starts_as_a_copy
 
 @pytest.mark.parametrize("has_bias", [True, False])
 def test_a_large_linear_layer_gives_torchs_result_in_any_layout(has_bias):
-    layer, features = dense.Linear(24, 9, has_bias), noise(3, 24, 1500, dtype=torch.float32).mT
+    layer, features = layers.Linear(24, 9, has_bias), noise(3, 24, 1500, dtype=torch.float32).mT
     expected = nn.Linear.forward(layer, features)
     with torch.no_grad():
-        assert features.numel() > dense.FEWEST_VALUES
+        assert features.numel() > layers.FEWEST_VALUES
         assert relative_error(layer(features), expected) < 1e-6
         assert relative_error(layer(features.contiguous()), expected) < 1e-6

@@ -1,6 +1,8 @@
 """Separators of waveforms as DNN_n."""
 
 import sys
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -62,3 +64,12 @@ def test_hdemucs_is_loaded_from_torchaudios_own_file(tmp_path, monkeypatch):
     assert all(torch.equal(value.half(), weights[key]) for key, value in first.separator.module.state_dict().items())
     mixture = in_a_room(seconds=2).sum(0)[:, :9000]
     assert relative_error(separator(mixture, 8000).sum(0), mixture[0]) < 1e-4
+
+
+def test_evaluate_takes_the_hdemucs_that_has_not_heard_the_test_songs(corpus, tmp_path, monkeypatch):
+    def bundle(name):
+        return SimpleNamespace(get_model=Mock(side_effect=OSError(f"asked for {name}")))
+
+    bundles = SimpleNamespace(HDEMUCS_HIGH_MUSDB=bundle("training songs"), HDEMUCS_HIGH_MUSDB_PLUS=bundle("all songs"))
+    monkeypatch.setitem(sys.modules, "torchaudio.pipelines", bundles)
+    assert "asked for training songs" in refusal("evaluate", "--data", corpus, "--model=hdemucs", "--out", tmp_path)

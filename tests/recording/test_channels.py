@@ -5,13 +5,13 @@ import torch
 from support import hiss, read, relative_error, snr
 
 from lightning_posm import InputError, Separator
-from lightning_posm.recording import Waveform, survey
+from lightning_posm.recording import MicrophoneArray, Waveform, survey
 
 RATE = 16000
 
 
 def surveyed(*channels, n_sources=2, **options):
-    return survey(Waveform(torch.stack(channels), RATE), n_sources, **options)
+    return survey(Waveform(torch.stack(channels), RATE), MicrophoneArray(n_sources, **options))
 
 
 def timecode(like):
@@ -87,7 +87,7 @@ def test_the_chosen_reference_is_never_dropped_in_silence(play):
 
 def test_no_benchmark_mixture_gets_a_notice(benchmark_mixtures):
     for mixture in benchmark_mixtures:
-        assert survey(Waveform(mixture["images"].sum(0), 8000), 2).notices == ()
+        assert survey(Waveform(mixture["images"].sum(0), 8000), MicrophoneArray(2)).notices == ()
 
 
 def test_a_spike_costs_only_its_own_moment(play, caplog):

@@ -8,7 +8,7 @@ from scipy.signal import resample
 from support import cli, in_a_room, noise, read, refusal, relative_error, snr
 
 from lightning_posm import Separator, audio
-from lightning_posm.recording import Waveform, clocks, survey, timing
+from lightning_posm.recording import MicrophoneArray, Recording, Waveform, clocks, survey, timing
 
 RATE = 16000
 
@@ -29,7 +29,9 @@ def saved(folder, *devices):
 @pytest.mark.parametrize(("start", "ppm", "rate"), [(1.7, 0, RATE), (-2.5, -45, RATE), (0, 110, 48000)])
 def test_offset_drift_and_rate_are_measured_and_reported(play, tmp_path, start, ppm, rate):
     a, b, _ = play(seconds=20).sum(0)
-    said = " ".join(survey(audio.MicrophoneFiles(saved(tmp_path, (a, RATE), device(b, start, ppm, rate))), 2).notices)
+    said = " ".join(
+        survey(Recording.open(saved(tmp_path, (a, RATE), device(b, start, ppm, rate))), MicrophoneArray(2)).notices
+    )
     offset, drift = re.search(r"starts (\S+) s (later|earlier)", said), re.search(r"runs (\S+) ppm (fast|slow)", said)
     assert (float(offset[1]) * (1 if offset[2] == "later" else -1) if offset else 0) == pytest.approx(start, abs=0.003)
     assert (float(drift[1]) * (1 if drift[2] == "fast" else -1) if drift else 0) == pytest.approx(ppm, abs=0.5)
@@ -41,13 +43,13 @@ def test_a_device_is_timed_by_its_liveliest_channel(channels):
     music = in_a_room(rate=timing.RATE).sum(0)[0]
     samples = music.std() * noise(4, len(music), dtype=torch.float32)
     samples[2] = music
-    heard = clocks.listen(Waveform(samples, timing.RATE), channels, most_seconds=5)
+    heard = clocks.listen(Recording.of(Waveform(samples, timing.RATE)).devices[0], channels, most_seconds=5)
     assert relative_error(heard, music[: 5 * timing.RATE]) < 1e-5
 
 
 def test_tracks_of_one_recorder_are_left_as_they_are(play, tmp_path):
     tracks = play().sum(0)
-    result = survey(audio.MicrophoneFiles(saved(tmp_path, *((track, RATE) for track in tracks))), 2)
+    result = survey(Recording.open(saved(tmp_path, *((track, RATE) for track in tracks))), MicrophoneArray(2))
     assert result.notices == ()
     assert torch.equal(torch.cat(list(result.recording.blocks()), 1), tracks)
 
@@ -67,3 +69,9 @@ def test_two_devices_separate_as_one_does(play, tmp_path):
 def test_files_of_different_events_are_refused(play, tmp_path):
     paths = saved(tmp_path, (play().sum(0)[0], RATE), (play(clip=4).sum(0)[1], RATE))
     assert "one event" in refusal("separate", *paths, "--together", "--sources=vocals,drums", "--out", tmp_path)
+
+
+def test_an_excerpt_of_files_that_differ_by_a_sample_has_no_offset(tmp_path):
+    left, right = in_a_room(seconds=9).sum(0)
+    paths = saved(tmp_path, (left, 8000), (right[:-1], 8000))
+    assert "offset" not in cli("separate", *paths, "--together", "--method=ilrma", "--start=5", "--out", tmp_path)

@@ -8,8 +8,9 @@ import torch
 from support import REPO, SHORT, band, cli, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
-from lightning_posm import Separator, audio
+from lightning_posm import audio
 from lightning_posm.data import effects, microphones
+from lightning_posm.separator.separator import separator_around
 from lightning_posm.training import FullBandTraining, losses
 from lightning_posm.weights import storage
 
@@ -90,7 +91,7 @@ def test_a_silent_close_track_doesnt_stop_the_training(recipe, whole_bands, tmp_
 def test_the_third_stage_gives_the_model_a_quality_estimator_of_its_own(recipe):
     model, stems = storage.load_model(recipe / "quality"), in_a_room(seconds=2)[:, 0]
     assert logged(recipe / "runs/quality", "val/loss")[0] > 0
-    assert Separator.from_model(model, ["vocals", "piano"]).quality(stems, 8000).isnan().tolist() == [False, True]
+    assert separator_around(model, ["vocals", "piano"]).quality(stems, 8000).isnan().tolist() == [False, True]
 
 
 def test_the_recipe_for_pairs_trains_and_validates(corpus, tmp_path):

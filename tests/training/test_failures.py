@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import COMMAND, REPO, TINY, cli, logged, refusal
 
-from lightning_posm.training import divergence
+from lightning_posm.training import callbacks
 from lightning_posm.weights import storage
 
 ONE_PAIR = ["--data.groups=[[vocals,bass]]", "--trainer.limit_val_batches=1"]
@@ -27,7 +27,7 @@ def same_weights(first, second):
     [("weights", "weights are"), ("output", "loss is"), ("gradients", "gradients were"), ("validation", "diverged")],
 )
 def test_a_diverged_run_ends_with_the_cause_and_keeps_its_checkpoints(fit, tmp_path, monkeypatch, what, cause):
-    monkeypatch.setattr(divergence, "PATIENCE", 2)
+    monkeypatch.setattr(callbacks, "PATIENCE", 2)
     step = 3 if what == "validation" else 2
     sabotage = ["--trainer.callbacks+=support.Sabotage", f"--trainer.callbacks.what={what}"]
     assert cause in fit(*ONE_PAIR, *sabotage, f"--trainer.callbacks.step={step}", "--trainer.max_epochs=3", run=refusal)

@@ -99,8 +99,8 @@ def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_
 
 @pytest.mark.parametrize("make", [Separator.blind, lambda: Separator.pretrained(["vocals", "drums"])])
 def test_a_stream_goes_to_the_separators_device(make, monkeypatch):
-    monkeypatch.setattr(pipeline, "fit", lambda survey, plan, device, *_: device)
-    monkeypatch.setattr(pipeline, "render", lambda survey, fitted_on, _: [torch.empty(1, 2, 9, device=fitted_on)])
+    monkeypatch.setattr(pipeline, "fit_sections", lambda survey, plan, device, *_: (device, False))
+    monkeypatch.setattr(pipeline.rendering, "render", lambda fit, *_: [torch.empty(1, 2, 9, device=fit.sections)])
     separator = make().to("meta")
     separator.checks_quality = False  # which needs real samples
     block = next(separator.stream(Waveform(noise(2, 16000, dtype=torch.float32), 8000)))

@@ -6,7 +6,8 @@ import pytest
 import torch
 from support import REPO, SHORT, band, cli, in_a_room, logged
 
-from lightning_posm import Separator, audio
+from lightning_posm import audio
+from lightning_posm.separator.separator import separator_around
 from lightning_posm.weights import building, storage
 
 BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
@@ -25,10 +26,10 @@ def test_a_taught_model_knows_the_new_name_and_keeps_the_old_ones_and_their_sett
     assert set(taught.networks) == {*bundled.networks, "banjo"}
     assert (taught.info.separation, taught.info.full_rank) == (bundled.info.separation, bundled.info.full_rank)
     mixture = in_a_room(seconds=3).sum(0)
-    assert torch.equal(*(Separator.from_model(each, ["vocals", "drums"])(mixture, 8000) for each in (bundled, taught)))
-    separator = Separator.from_model(taught, ["banjo", "drums"])
+    assert torch.equal(*(separator_around(each, ["vocals", "drums"])(mixture, 8000) for each in (bundled, taught)))
+    separator = separator_around(taught, ["banjo", "drums"])
     stems = separator(mixture, 8000)
-    assert not torch.allclose(stems, Separator.from_model(taught, ["other", "drums"])(mixture, 8000), atol=1e-6)
+    assert not torch.allclose(stems, separator_around(taught, ["other", "drums"])(mixture, 8000), atol=1e-6)
     assert separator.quality(stems, 8000).isnan().tolist() == [True, False]
 
 

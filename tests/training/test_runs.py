@@ -6,7 +6,7 @@ import shutil
 import pytest
 import torch
 import yaml
-from support import REPO, SHORT, cli, in_a_room, logged, read, refusal, relative_error, table
+from support import REPO, SHORT, TINY, Meanwhile, cli, in_a_room, logged, read, refusal, relative_error, table
 
 from lightning_posm import Separator, audio
 from lightning_posm.training import ISTraining
@@ -119,7 +119,7 @@ def test_a_silent_reference_is_left_out_and_counted(fit, corpus, tmp_path):
     data = shutil.copytree(corpus, tmp_path / "data")
     audio.write_wav(data / "valid/Band 3 - Song/vocals.wav", torch.zeros(32000), 8000)
     root = fit("--data.root", data)
-    assert logged(root, "val/silent_references") == [4]
+    assert logged(root, "val/silent_references") == [8]  # its partner has nothing to be separated from
     assert logged(root, "val/sdri") == logged(root, "val/sdri/bass-drums")
 
 
@@ -193,3 +193,60 @@ def test_both_stages_train_on_a_gpu(fit):
     gpu = ["--trainer.accelerator=gpu", "--trainer.devices=1", "--trainer.precision=bf16-mixed"]
     start = ["--model.weights", fit(*gpu, root="first") / "checkpoints/last.ckpt", "--data.extra_groups=[]"]
     assert torch.tensor(logged(fit(*gpu, *start, config="finetune.yaml"), "val/sdri")).isfinite().all()
+
+
+def test_a_second_run_in_a_folder_that_is_in_use_is_refused(fit, corpus, tmp_path):
+    where = ["--data.root", corpus, "--trainer.default_root_dir", tmp_path / "run"]
+    Meanwhile.command = ["fit", "--config", REPO / "configs/quick.yaml", *TINY, *where]
+    root = fit("--trainer.callbacks+=support.Meanwhile", "--trainer.limit_val_batches=0")
+    assert "Another run is writing" in Meanwhile.error
+    assert not list(root.glob("earlier-*"))
+
+
+def test_what_would_score_or_train_on_the_wrong_thing_is_refused(trained, fit, corpus, tmp_path):
+    for command in ("validate", "test", "predict"):
+        assert "untrained" in refusal(
+            command, "--config", trained / "config.yaml", "--trainer.default_root_dir", tmp_path
+        )
+    assert "Only `lightning predict`" in fit("--data.recordings", corpus, run=refusal)
+    shutil.copytree(corpus / "valid", tmp_path / "tiny/train")
+    assert "none can be held out" in fit("--data.root", tmp_path / "tiny", run=refusal)
+
+
+def test_the_baseline_and_the_medians_are_in_metrics_csv(trained):
+    assert all(len(logged(trained, name)) == 1 for name in ("val/ilrma/sdri", "val/ilrma/sdr/bass", "val/sdri_median"))
+
+
+def test_a_resumed_run_logs_each_step_once_and_in_one_wandb_run(fit):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    options = [f"--config={REPO}/configs/{name}.yaml" for name in ("wandb", "tensorboard")]
+    options += ["--trainer.max_epochs=2", "--ckpt_path=last", "--trainer.limit_val_batches=0"]
+    import wandb
+
+    fit(*options, '--trainer.callbacks+={"class_path": "support.StopAt", "init_args": {"step": 3}}', run=refusal)
+    wandb.finish()
+    root = fit(*options)
+    wandb.finish()
+    assert [row["step"] for row in table(root / "metrics.csv") if row["train/loss"]] == ["0", "1", "2", "3"]
+    events = EventAccumulator(str(root / "tensorboard")).Reload()
+    assert [event.step for event in events.Scalars("train/loss")] == [0, 1, 2, 3]
+    assert len({path.name.rpartition("-")[2] for path in root.glob("wandb/offline-run-*")}) == 1
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("# café\ndata:\n  root: '1e3'\n", "1e3"),
+        ("data:\n  root: 2024-31-12\n", "2024-31-12"),
+        (f"data:\n  groups: {'[' * 1000}{']' * 1000}", None),
+    ],
+    ids=["an accent", "a wrong date", "deep"],
+)
+def test_a_config_keeps_its_text_or_is_refused(tmp_path, text, expected):
+    (tmp_path / "own.yaml").write_text(text, encoding="utf-8")
+    command = ["fit", "--config", REPO / "configs/quick.yaml", "--config", tmp_path / "own.yaml", "--print_config"]
+    if expected:
+        assert f"root: '{expected}'" in cli(*command) or f"root: {expected}\n" in cli(*command)
+    else:
+        assert "is not YAML" in refusal(*command)

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss.mixture import Mixture
+from lightning_posm.bss.sources.dnn import Estimate
 from lightning_posm.bss.sources.network_input import NetworkInput
-from lightning_posm.bss.sources.post_filter import Estimate
+from lightning_posm.bss.storable import Storable
 
 
 class Statistics(NamedTuple):
@@ -45,7 +46,7 @@ class NetworkOutput(NamedTuple):
     filtered: Tensor | None = None  # the same after the Wiener filter, if `wiener_refit` applied it
 
 
-class SourceModel(nn.Module):
+class SourceModel(Storable):
     """A model of each source's variance r in every bin and frame.
 
     The model holds its settings, and any parameters that are trained. All that it learns from a recording is in a state

@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from lightning_posm.bss.levels import power
 from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.sources import nmf
 from lightning_posm.bss.sources.base import per_source
 from lightning_posm.bss.sources.networks import Networks
 from lightning_posm.bss.sources.product import product_precision
+from lightning_posm.bss.tensors import TINY, power
 
 FLOOR = 1e-3  # of a track's mean power, added to r
 NMF_STEPS, N_BASES = 8, 10
 BLIND_ALPHA = 0.9  # the NMF's weight, where no network models a track
-TINY = 1e-20
 
 
 class CloseTracks(Networks):
@@ -41,10 +40,6 @@ class CloseTracks(Networks):
         if not any(self.alphas):
             return variance.reciprocal()
         unit = variance.mean(-1, keepdim=True)
-        target = variance / unit
-        basis, activation = nmf.start(variance.shape, N_BASES, 0, unit, None, None)
-        factors = nmf.build(basis.expand(len(target), -1, -1, -1), activation, None)
-        for _ in range(NMF_STEPS):
-            factors = nmf.update_activation(nmf.update_basis(factors, target, None), target, None)
+        factors = nmf.approximation(variance / unit, N_BASES, NMF_STEPS)
         alpha = per_source(self.alphas, variance)
         return product_precision(alpha * factors.precision / unit, (1 - alpha) / variance)

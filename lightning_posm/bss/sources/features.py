@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_posm.bss import hermitian
-from lightning_posm.bss.levels import power
-from lightning_posm.bss.precision import matmul
+from lightning_posm.bss.tensors import matmul, power
 
 NEIGHBOURHOODS = (33, 257)  # bins over which a source's direction is taken to be the same
 TINY = 1e-9

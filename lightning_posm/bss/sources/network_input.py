@@ -9,11 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss.levels import level, power
 from lightning_posm.bss.sources import features
+from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Instrument, JointNetwork, PhaseNetwork
 from lightning_posm.bss.sources.features import Features
-from lightning_posm.bss.sources.joint import ContextNetwork, Instrument, JointNetwork, PhaseNetwork
-from lightning_posm.bss.sources.post_filter import Estimate
+from lightning_posm.bss.tensors import level, power
 from lightning_posm.errors import require
 
 

@@ -25,7 +25,8 @@ class NetworksState(NamedTuple):
 class Networks(SourceModel):
     """Each source's variance from its network, renewed in every outer iteration. On its own, this is IDLMA's model.
 
-    A source without a network has a precision of 0 here, and needs another factor in the `Product`.
+    A source without a network has a precision of 0 here, and needs another factor in the `Product`. An option
+    that isn't given is taken from the separator's settings, so the networks run as they were trained to.
 
     Args:
         weight: beta, its weight in a `Product`. At 0 no network is called.
@@ -42,21 +43,32 @@ class Networks(SourceModel):
     def __init__(
         self,
         weight: float = 1.0,
-        epsilon: float = 0.1,
-        floor: Literal["absolute", "relative", "bin"] = "relative",
-        consistency: bool = False,
-        context: bool = False,
-        wiener_refit: bool = False,
-        wiener_leak: float = 0.1,
+        epsilon: float | None = None,
+        floor: Literal["absolute", "relative", "bin"] | None = None,
+        consistency: bool | None = None,
+        context: bool | None = None,
+        wiener_refit: bool | None = None,
+        wiener_leak: float | None = None,
     ) -> None:
         super().__init__()
+        self.weight = weight
+        self.epsilon = 0.1 if epsilon is None else epsilon
+        self.floor = floor or "relative"
+        self.consistency, self.context, self.wiener_refit = bool(consistency), bool(context), bool(wiener_refit)
+        self.wiener_leak = 0.1 if wiener_leak is None else wiener_leak
+        options: dict[str, object] = {
+            "epsilon": epsilon,
+            "floor": floor,
+            "consistency": consistency,
+            "context": context,
+        }
+        options |= {"wiener_refit": wiener_refit, "wiener_leak": wiener_leak}
+        self.not_given = [name for name, value in options.items() if value is None]
+        require(0 <= weight < math.inf, f"weight can't be negative, as {weight} is.")
+        require(0 < self.epsilon < math.inf, f"epsilon must be above 0, not {epsilon}.")
         require(
-            0 <= weight < math.inf and 0 < epsilon < math.inf, "weight can't be negative, and epsilon must be above 0."
+            self.floor in ("absolute", "relative", "bin"), f"floor must be absolute, relative or bin, not {floor!r}."
         )
-        require(floor in ("absolute", "relative", "bin"), f"floor must be absolute, relative or bin, not {floor!r}.")
-        self.weight, self.epsilon, self.floor = weight, epsilon, floor
-        self.consistency, self.context = consistency, context
-        self.wiener_refit, self.wiener_leak = wiener_refit, wiener_leak
 
     def start(self, mixture: Mixture, networks: Sequence[nn.Module | None]) -> NetworksState:
         return NetworksState(self.in_use(networks))
@@ -128,3 +140,19 @@ def variance_above_its_bin(deviation: Tensor, epsilon: float) -> Tensor:
     """R_dnn = sigma^2 + eps mean_j(sigma^2), whose floor is as low in a quiet bin as in a loud one."""
     variance = deviation.square()
     return variance + (epsilon * variance.mean(-1, keepdim=True) + SMALLEST_VARIANCE)
+
+
+class Known(Networks):
+    """As `Networks`, with a `deviation` (sources, bins, frames) in place of what they would say. None is called."""
+
+    def __init__(
+        self, deviation: Tensor, weight: float, epsilon: float, floor: Literal["absolute", "relative", "bin"]
+    ) -> None:
+        super().__init__(weight, epsilon, floor)
+        self.deviation = deviation
+
+    def refresh(self, state: NetworksState, refresh: Refresh) -> NetworksState:
+        if self.is_active(state) or not self.weight:
+            return state
+        deviation = self.deviation[None].to(refresh.mixture.white.real.dtype)
+        return state._replace(precision=self.precision_of(refresh.mixture, deviation, [True] * len(self.deviation)))

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss.mixture import Mixture
-from lightning_posm.bss.precision import matmul
 from lightning_posm.bss.sources.base import Refresh, SourceModel, StatisticsOf, per_source
+from lightning_posm.bss.tensors import matmul
 from lightning_posm.errors import require
 
 # Unguarded, T runs away wherever |y|^2 exceeds R_dnn / beta, while other entries sink into denormals.
@@ -86,9 +86,8 @@ class NMF(SourceModel):
         alpha = per_source([(self.weight or 1.0) if has else 1.0 for has in has_network], state.basis)
         factors = build((state.basis / alpha).to(like.dtype), state.activation.to(like.dtype), mask)
         if self.start_from_networks and networks is not None and not state.is_given:
-            factors = initialise_from(
-                factors, torch.where(networks > 0, networks * (self.weight or 1.0), 1.0).reciprocal()
-            )
+            variance = torch.where(networks > 0, networks * (self.weight or 1.0), 1.0).reciprocal()
+            factors = fitted(factors, variance, INITIAL_STEPS)
         return state._replace(factors=factors)
 
     def update(self, state: NMFState, statistics: StatisticsOf) -> NMFState:
@@ -97,7 +96,7 @@ class NMF(SourceModel):
         assert factors is not None
         for update_factor in (update_basis, update_activation):
             power, variance, exponent = statistics(factors.precision)
-            factors = update_factor(factors, power, None, variance, exponent)
+            factors = update_factor(factors, power, variance, exponent)
         return NMFState(*state[:-1], factors)  # torch 2.9 can't compile `_replace`
 
     def precision(self, state: NMFState) -> Tensor:
@@ -144,42 +143,40 @@ def start(
     return T.mT.contiguous(), factor("activation", activation, n_sources, K, n_frames)
 
 
-def initialise_from(nmf: Factors, variance: Tensor) -> Factors:
-    """Initialise T and V so that T V approximates `variance`, such as the networks'."""
+def fitted(nmf: Factors, variance: Tensor, n_steps: int, exponent: float = 0.5) -> Factors:
+    """Go from a random start to a T V that approximates `variance`."""
     nmf = build(nmf.basis * variance.mean(-1).unsqueeze(-2), nmf.activation, nmf.in_use)
-    for _ in range(INITIAL_STEPS):
-        nmf = update_basis(update_activation(nmf, variance, None), variance, None)
+    for _ in range(n_steps):
+        nmf = update_basis(update_activation(nmf, variance, None, exponent), variance, None, exponent)
     return nmf
 
 
-def update_basis(
-    nmf: Factors, power: Tensor, network_precision: Tensor | None, variance: Tensor | None = None, exponent: float = 0.5
-) -> Factors:
+def approximation(variance: Tensor, n_bases: int, n_steps: int, exponent: float = 0.5) -> Factors:
+    """A small NMF of `variance`, from a seeded start."""
+    basis, activation = start(variance.shape, n_bases, 0, variance, None, None)
+    return fitted(build(basis, activation, None), variance, n_steps, exponent)
+
+
+def update_basis(nmf: Factors, power: Tensor, variance: Tensor | None = None, exponent: float = 0.5) -> Factors:
     """T *= sqrt( ((P / R^2) V^T) / ((r / R^2) V^T) ), transposed. `variance` takes the place of r."""
     T, V = nmf.basis, nmf.activation
-    observed, modelled = _weighted(nmf, power, network_precision, variance)
+    observed, modelled = _weighted(nmf, power, variance)
     return build(_rescale(T, matmul(V, observed.mT), matmul(V, modelled.mT), exponent), V, nmf.in_use)
 
 
-def update_activation(
-    nmf: Factors, power: Tensor, network_precision: Tensor | None, variance: Tensor | None = None, exponent: float = 0.5
-) -> Factors:
+def update_activation(nmf: Factors, power: Tensor, variance: Tensor | None = None, exponent: float = 0.5) -> Factors:
     """V *= sqrt( (T^T (P / R^2)) / (T^T (r / R^2)) )."""
     T, V = nmf.basis, nmf.activation
-    observed, modelled = _weighted(nmf, power, network_precision, variance)
+    observed, modelled = _weighted(nmf, power, variance)
     return build(T, _rescale(V, matmul(T, observed), matmul(T, modelled), exponent), nmf.in_use)
 
 
-def _weighted(
-    nmf: Factors, power: Tensor, network_precision: Tensor | None, variance: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """P / R^2 and r / R^2. Without networks, r is R."""
+def _weighted(nmf: Factors, power: Tensor, variance: Tensor | None) -> tuple[Tensor, Tensor]:
+    """P / R^2 and r / R^2. Without a `variance`, r is R."""
     squared = nmf.precision * nmf.precision
     if variance is not None:
         return squared * power, squared * variance
-    if network_precision is None:
-        return squared.mul_(power), nmf.precision
-    return squared * power, squared / (nmf.precision + network_precision)
+    return squared.mul_(power), nmf.precision
 
 
 def _rescale(factor: Tensor, numerator: Tensor, denominator: Tensor, exponent: float) -> Tensor:

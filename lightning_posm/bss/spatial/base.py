@@ -5,16 +5,16 @@
 
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_posm.bss import movement
 from lightning_posm.bss.mixture import Mixture, whiten
 from lightning_posm.bss.sources.base import StatisticsOf
 from lightning_posm.bss.sources.network_input import NetworkInput
+from lightning_posm.bss.storable import Storable
 from lightning_posm.errors import InputError
 
 
-class SpatialModel(nn.Module):
+class SpatialModel(Storable):
     """A model of how each source reaches the microphones.
 
     The model holds its settings. All that it learns from a recording is in a state that it returns and is given back:
@@ -90,11 +90,3 @@ class SpatialModel(nn.Module):
     def covariances(self, mixture: Mixture, state: Any) -> Tensor:
         """Each source's spatial covariance, up to its scale: (batch, sources, bins, mics, mics)."""
         raise InputError(f"{type(self).__name__} has no spatial covariances.")
-
-    def from_covariances(self, mixture: Mixture, covariances: Tensor) -> Any:
-        """A first state with these `covariances`."""
-        raise InputError(f'covariances need spatial="full_rank", not {type(self).__name__}.')
-
-    def direction_votes(self, x: Tensor, stems: Tensor) -> movement.Votes:
-        """Evidence of where each of `stems` (sources, bins, frames) is over time, from x (mics, bins, frames)."""
-        return movement.votes_of_a_pair(x[[0, -1]], stems)

@@ -13,14 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
-from lightning_posm.bss import movement
-from lightning_posm.bss.kernel import close as fused
-from lightning_posm.bss.levels import power
 from lightning_posm.bss.mixture import Mixture
-from lightning_posm.bss.precision import matmul
 from lightning_posm.bss.sources.base import Statistics, StatisticsOf, gaussian_cost
 from lightning_posm.bss.sources.network_input import CloseNetworkInput, NetworkInput
 from lightning_posm.bss.spatial.base import SpatialModel
+from lightning_posm.bss.tensors import TINY, kernel, matmul, power
 
 SWEEPS = 2  # over the tracks, in each update
 MOST_INTERFERERS = 10  # tracks that one track is cleaned of, in each band
@@ -29,7 +26,7 @@ LOOP_PENALTY = 3.0  # for each frame, on |h_mk h_km|^2
 RUN = 6  # frames, of which runs go in turn to the two halves of the data
 POOLED = 17  # bins, over which the halves, and the tracks' purities, are compared
 CHANCE = 0.2  # the halves of a filter for no bleed agree about this far
-TINY = 1e-20
+UNMUTED_EXPONENT = 8  # A frame that is partly muted has far too little bleed, so its weight falls steeply.
 
 
 class CloseMicrophones(SpatialModel):
@@ -39,15 +36,17 @@ class CloseMicrophones(SpatialModel):
 
     Args:
         players: A number for each track. Tracks with the same one aren't cleaned of each other.
-        twins: Tracks that no other is cleaned of, since another track has their sound.
+        left_out: Tracks that no other is cleaned of, since another track has their sound.
+        unmuted: For edited tracks, the share of each frame that isn't muted or gated: (batch, tracks, frames).
     """
 
     time_invariant = True
 
-    def __init__(self, players: Sequence[int], twins: Collection[int] = ()) -> None:
+    def __init__(self, players: Sequence[int], left_out: Collection[int] = (), unmuted: Tensor | None = None) -> None:
         super().__init__()
         self.players = list(players)
-        self.twins = list(twins)
+        self.left_out = list(left_out)
+        self.unmuted = unmuted
 
     def fewest_mics(self, n_sources: int) -> int:
         return n_sources
@@ -65,11 +64,15 @@ class CloseMicrophones(SpatialModel):
         return lambda precision: Statistics(power(self.stems(mixture, state, precision, 0)))
 
     def update(self, mixture: Mixture, state: Tensor | None, precision: Tensor) -> Tensor:
-        items = zip(mixture.spectrogram, precision, [None] * len(precision) if state is None else state, strict=True)
-        return torch.stack([refit(x, self.players, weights, demixing, self.twins) for x, weights, demixing in items])
+        starts, shares = ([None] * len(precision) if each is None else each for each in (state, self.unmuted))
+        items = zip(mixture.spectrogram, precision, starts, shares, strict=True)
+        return torch.stack([refit(x, self.players, weights, W, self.left_out, share) for x, weights, W, share in items])
 
     def stems(self, mixture: Mixture, state: Tensor | None, precision: Tensor, mic: int) -> Tensor:
-        return mixture.spectrogram if state is None else apply(state, mixture.spectrogram)
+        x = mixture.spectrogram
+        if state is None:
+            return x
+        return apply(state, x) if self.unmuted is None else x + self.unmuted.unsqueeze(-2) * (apply(state, x) - x)
 
     def cost(self, mixture: Mixture, state: Tensor, precision: Tensor) -> Tensor:
         volume = torch.linalg.slogdet(state).logabsdet.sum(1)
@@ -80,17 +83,19 @@ class CloseMicrophones(SpatialModel):
         return CloseNetworkInput(x, x=x, players=self.players)
 
     def network_input(self, mixture: Mixture, state: Tensor, precision: Tensor) -> NetworkInput:
-        return CloseNetworkInput(apply(state, mixture.spectrogram), x=mixture.spectrogram, players=self.players)
+        return CloseNetworkInput(self.stems(mixture, state, precision, 0), x=mixture.spectrogram, players=self.players)
 
     def demixing(self, mixture: Mixture, state: Tensor, mic: int) -> Tensor:
         return state
 
-    def direction_votes(self, x: Tensor, stems: Tensor) -> movement.Votes:
-        return movement.votes_of_tracks(x, stems, self.players)
-
 
 def refit(
-    x: Tensor, players: Sequence[int], weights: Tensor, demixing: Tensor | None = None, twins: Collection[int] = ()
+    x: Tensor,
+    players: Sequence[int],
+    weights: Tensor,
+    demixing: Tensor | None = None,
+    left_out: Collection[int] = (),
+    unmuted: Tensor | None = None,
 ) -> Tensor:
     """W for `weights` 1 / r, going on from `demixing`.
 
@@ -99,13 +104,19 @@ def refit(
 
     What is left of a track's player in another track could cancel that player too. But each of two players is louder in
     their own microphone, so h_mk h_km is small at any levels, and a ridge of |h_km|^2 keeps it so.
+
+    A track says nothing of its bleed where it is muted, and has none there to lose. `unmuted` (tracks, frames) is the
+    share of each frame in which it isn't.
     """
-    given = (x, weights, demixing, *_in_halves(x.shape[-1], x.device))
+    purity = _purity(x, weights) if demixing is None else None
+    if unmuted is not None:
+        weights = weights * unmuted.unsqueeze(1) ** UNMUTED_EXPONENT
+    given = (x, weights, demixing, *_in_halves(x.shape[-1], x.device), unmuted)
+    fused = kernel("close")
     tracks = fused.FusedTracks(*given, load=LOAD, tiny=TINY) if fused.takes(*given[:3]) else CleanedTracks(*given)
     eye = torch.eye(len(x), dtype=torch.complex128, device=x.device)
     rows = list((eye.expand(x.shape[1], -1, -1) if demixing is None else demixing).unbind(1))
-    purity = _purity(x, weights) if demixing is None else None
-    interferers = _interferers(x.detach(), players, twins)
+    interferers = _interferers(x.detach(), players, left_out)
     for sweep in range(SWEEPS + (demixing is None)):
         for track, others in enumerate(interferers):
             W = torch.stack([rows[k] for k in others], 1)
@@ -120,9 +131,13 @@ def refit(
 class CleanedTracks:
     """The tracks x and their players y = W x, during a `refit`. Frames are put in `order`, in two halves."""
 
-    def __init__(self, x: Tensor, weights: Tensor, demixing: Tensor | None, order: Tensor, n_first: int) -> None:
+    def __init__(
+        self, x: Tensor, weights: Tensor, demixing: Tensor | None, order: Tensor, n_first: int, unmuted: Tensor | None
+    ) -> None:
         self.x, self.weights = x[..., order], weights[..., order]
-        self.cleaned = list(self.x if demixing is None else apply(demixing, self.x))
+        self.unmuted = None if unmuted is None else unmuted[:, None, order]
+        cleaned = self.x if demixing is None else apply(demixing, self.x)
+        self.cleaned = list(cleaned if self.unmuted is None else self.x + self.unmuted * (cleaned - self.x))
         self.halves = slice(n_first), slice(n_first, None)
 
     def fit(self, track: int, others: list[int], is_used: Tensor | None, ridge: Tensor) -> tuple[Tensor, ...]:
@@ -144,7 +159,7 @@ class CleanedTracks:
 
     def clean(self, track: int, others: list[int], h: Tensor) -> None:
         bleed = matmul(h.unsqueeze(1).to(self.x.dtype), self._stacked(others))[:, 0]
-        self.cleaned[track] = self.x[track] - bleed
+        self.cleaned[track] = self.x[track] - (bleed if self.unmuted is None else self.unmuted[track] * bleed)
 
     def _stacked(self, tracks: list[int]) -> Tensor:
         return torch.stack([self.cleaned[k] for k in tracks], 1)
@@ -162,9 +177,9 @@ def _in_halves(n_frames: int, device: torch.device) -> tuple[Tensor, int]:
     return torch.tensor(order, device=device), sum(frame // run % 2 == 0 for frame in order)
 
 
-def _interferers(x: Tensor, players: Sequence[int], twins: Collection[int]) -> list[list[int]]:
+def _interferers(x: Tensor, players: Sequence[int], left_out: Collection[int]) -> list[list[int]]:
     """For each track, those of the other players. Of many, only the ones that are the most coherent with it."""
-    others = [[k for k, each in enumerate(players) if each != player and k not in twins] for player in players]
+    others = [[k for k, each in enumerate(players) if each != player and k not in left_out] for player in players]
     if max(map(len, others)) <= MOST_INTERFERERS:
         return others
     by_bin = x.transpose(0, 1).contiguous()

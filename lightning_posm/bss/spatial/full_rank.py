@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 
 from lightning_posm.bss import hermitian
-from lightning_posm.bss.mixture import Mixture, coloured, whitened, whitening_cost
-from lightning_posm.bss.precision import matmul
+from lightning_posm.bss.mixture import Mixture, coloured, whitening_cost
 from lightning_posm.bss.sources.base import Statistics, StatisticsOf
 from lightning_posm.bss.sources.network_input import Beams, NetworkInput
 from lightning_posm.bss.spatial.base import SpatialModel
+from lightning_posm.bss.tensors import matmul
 
 # Guards. A load is a share of the matrix's trace, added to its diagonal.
 MIXTURE_LOAD, SUM_LOAD, COVARIANCE_LOAD = 1e-5, 1e-6, 1e-4
@@ -100,9 +100,6 @@ class FullRank(SpatialModel):
 
     def covariances(self, mixture: Mixture, state: Covariances) -> Tensor:
         return coloured(mixture, hermitian.unpack(state.packed).movedim(-1, 2))
-
-    def from_covariances(self, mixture: Mixture, covariances: Tensor) -> Covariances:
-        return _at_unit_trace(whitened(mixture, covariances))
 
 
 def _at_unit_trace(covariances: Tensor) -> Covariances:

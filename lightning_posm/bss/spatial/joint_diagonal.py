@@ -12,20 +12,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_posm.bss.levels import power
 from lightning_posm.bss.mixture import Mixture, coloured
-from lightning_posm.bss.precision import matmul
 from lightning_posm.bss.sources.base import Statistics, StatisticsOf
 from lightning_posm.bss.sources.network_input import Beams, NetworkInput
 from lightning_posm.bss.spatial import demixing
 from lightning_posm.bss.spatial.base import SpatialModel
-from lightning_posm.bss.spatial.demixing import Demixer
-from lightning_posm.bss.spatial.projection import inverse_covariances, iterative_projection
+from lightning_posm.bss.spatial.demixing import Demixer, inverse_covariances, iterative_projection
+from lightning_posm.bss.tensors import TINY, matmul, power
 
 OTHER_CHANNELS = 0.05  # a source's first gain in the channels that aren't its own
 GAIN_LOAD = 1e-3  # share of a source's gains that is added to each, where every bin has its own
 FLOOR = 1e-9  # added to Y
-TINY = 1e-20
 
 
 class Diagonalisation(NamedTuple):

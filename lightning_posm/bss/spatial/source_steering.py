@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_posm.bss.levels import power
 from lightning_posm.bss.mixture import Mixture, whitening_cost
-from lightning_posm.bss.precision import matmul
 from lightning_posm.bss.sources.base import Statistics, StatisticsOf, gaussian_cost
 from lightning_posm.bss.sources.network_input import NetworkInput
 from lightning_posm.bss.spatial.base import SpatialModel
 from lightning_posm.bss.spatial.demixing import Demixing, channels_as_stems, weights_of_outputs
+from lightning_posm.bss.tensors import matmul, power
 from lightning_posm.errors import require
 
 SMALLEST_POWER = 1e-10  # of a signal that is steered along

@@ -1,0 +1,1 @@
+"""The page on which people hear and see what a command changed."""

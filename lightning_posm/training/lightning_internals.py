@@ -1,0 +1,75 @@
+"""All that touches Lightning's private state. Check this file before raising Lightning's bound in pyproject.toml."""
+
+import signal
+import sys
+import threading
+from typing import Any
+
+import lightning
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningCLI
+from torch import Tensor
+
+
+class CLIWithOwnCheckpoints(LightningCLI):
+    """LightningCLI would load a checkpoint itself, and let its settings override the command line."""
+
+    def prepare_checkpoint(self) -> None:
+        """Is called once the arguments are parsed, in place of that."""
+        raise NotImplementedError
+
+    def _parse_ckpt_path(self) -> None:
+        self.prepare_checkpoint()
+
+    def dumped(self, config: Any) -> str:
+        """The subcommand's whole config as YAML."""
+        return self._parser(self.subcommand).dump(config, skip_none=False)
+
+
+class NoCheckpoint(dict[str, Any]):
+    """Lightning restores nothing from a checkpoint that is false, but first asks for its version."""
+
+    def __init__(self) -> None:
+        super().__init__({"pytorch-lightning_version": lightning.__version__})
+
+    def __bool__(self) -> bool:
+        return False
+
+
+class EndOnSigterm(Callback):
+    """Lightning's handler starts a broadcast, on which the ranks hang if one is in its backward pass."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        def end(number: int, _: Any) -> None:
+            if trainer.strategy.launcher:
+                trainer.strategy.launcher.kill(number)
+            sys.exit(128 + number)
+
+        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, end)
+
+
+def gradient_scaler_of(module: LightningModule) -> Any:
+    """That of `16-mixed`, or None. The module may have no trainer."""
+    return getattr(module._trainer and module.trainer.precision_plugin, "scaler", None)
+
+
+def set_score_to_beat(callback: ModelCheckpoint, path: str, score: Tensor) -> None:
+    """Make the callback go on as if it had written the file `path` with this score."""
+    callback.best_model_path = callback.kth_best_model_path = path
+    callback.best_model_score = callback.kth_value = score
+    callback.best_k_models = {path: score}
+
+
+def set_place_in_epoch(checkpoint: dict[str, Any]) -> None:
+    """Lightning would skip the rest of an epoch that was cut short, and with `max_steps` one after a whole epoch."""
+    loop = checkpoint["loops"]["fit_loop"]
+    batches, epochs = loop["epoch_loop.batch_progress"], loop["epoch_progress"]
+    if batches["current"]["processed"] and not batches["is_last_batch"]:
+        for counts in epochs.values():
+            counts["processed"] = counts["completed"] = counts["started"] - 1
+    elif epochs["current"]["processed"] == epochs["current"]["started"]:
+        for counts in epochs.values():
+            counts["completed"] = counts["processed"]
+        batches.update(current=dict.fromkeys(batches["current"], 0), is_last_batch=False)
