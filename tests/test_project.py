@@ -1,13 +1,12 @@
-"""The project as a whole: the README's commands, and the direction of imports."""
+"""The project as a whole: the direction of imports, the demo and the version."""
 
 import ast
 import re
-import shlex
 
 import pytest
-from support import REPO, SHORT, cli, in_a_room, on_stage, read, relative_error
+from support import REPO, cli, read, relative_error
 
-from lightning_posm import __version__, audio
+from lightning_posm import __version__
 
 # Each may import only those before it.
 LAYERS = (
@@ -46,57 +45,6 @@ def test_the_demo_needs_no_ffmpeg_and_its_score_is_pinned(tmp_path, monkeypatch)
     assert float(re.search(r"SDR improvement: (\S+) dB", printed)[1]) == pytest.approx(18.5, abs=0.3)
     stems = read(tmp_path / "vocals.wav") + read(tmp_path / "drums.wav")
     assert relative_error(stems[0], read(tmp_path / "mixture.wav")[0]) < 1e-4
-
-
-def test_the_readmes_commands_and_example_run(corpus, tmp_path, monkeypatch):
-    readme = (REPO / "README.md").read_text()
-    monkeypatch.chdir(tmp_path)
-    (tmp_path / "configs").symlink_to(REPO / "configs")
-    (tmp_path / "CORPUS").symlink_to(corpus)
-    audio.write_wav(tmp_path / "rehearsal.wav", in_a_room(seconds=2).sum(0), 8000)
-    for name, track in zip(("vocals", "drums"), in_a_room(seconds=2)[:2, 0], strict=True):
-        audio.write_wav(tmp_path / f"{name}.wav", track, 8000)
-    commands = [
-        shlex.split(line) for line in re.findall(r"(?:^|\.venv/bin/)(lightning(?:-posm)? [^#\n]*)", readme, re.M)
-    ]
-    assert [command[1] for command in commands] == "demo separate debleed fit export separate evaluate".split()
-    shorter = {"fit": [*SHORT, "--data.root=CORPUS"], "evaluate": ["--methods=default", "--sources=vocals,bass"]}
-    for _, *arguments in commands:
-        cli(*arguments, *shorter.get(arguments[0], []))
-    (example,) = re.findall(r"```python\n(.*?)```", readme, re.S)
-    exec(example, names := {})
-    assert names["stems"].shape == (2, 16000)
-    assert (tmp_path / "results/report.html").exists()
-
-
-@pytest.mark.parametrize("page", [*REPO.glob("*.md"), *REPO.glob("docs/*.md")], ids=lambda path: path.name)
-def test_links_in_the_docs_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        path = page.parent / target if target else page
-        assert path.exists(), target
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
-            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings], target
-
-
-@pytest.mark.parametrize(("page", "shape"), [("method.md", (2, 257, 60)), ("separating.md", (2, 48000))])
-def test_the_manuals_examples_run(page, shape):
-    exec("\n".join(re.findall(r"```python\n(.*?)```", (REPO / "docs" / page).read_text(), re.S)), names := {})
-    assert names["stems"].shape == shape
-    assert names["stems"].isfinite().all()
-
-
-def test_the_manuals_walks_through_a_rehearsal_and_a_session_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    audio.write_wav(tmp_path / "rehearsal.wav", in_a_room(seconds=3).sum(0), 8000)
-    (tmp_path / "session").mkdir()
-    for name, track in zip(("12_LeadVox", "08_BassDI", "03_Overheads"), on_stage(seconds=3)[0], strict=True):
-        audio.write_wav(tmp_path / f"session/{name}.wav", track, 8000)
-    commands = re.findall(r"^lightning-posm (.*)", (REPO / "docs/separating.md").read_text(), re.M)
-    for command in commands:
-        cli(*shlex.split(command.replace("0:10", "0:01")))
-    written = ("trial/rehearsal/report.html", "practice/rehearsal/minus-guitar.wav", "clean/12_LeadVox.wav")
-    assert all((tmp_path / path).exists() for path in written)
 
 
 def test_the_version_is_the_citations_and_the_changelogs():

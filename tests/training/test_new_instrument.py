@@ -57,3 +57,14 @@ def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, mo
     assert (sorted(model.networks), model.info.sample_rate) == (["rest", "speech"], 16000)
     assert model.full_band.instruments == ["speech", "rest"]
     assert logged(tmp_path / "runs/speech", "val/scored_references")[0] >= 2
+
+
+def test_an_old_name_that_is_taught_beside_a_new_one_learns_too(corpus, tmp_path):
+    audio.write_stems(tmp_path / "solos", ["one", "two"], [in_a_room(seconds=3)[:, 0]], 8000)
+    options = ["--model.sources=[banjo,guitar]", "--data.root", corpus, "--trainer.default_root_dir", tmp_path]
+    options += [f"--data.solos.{name}={tmp_path / 'solos'}" for name in ("banjo", "guitar")]
+    options += ["--trainer.limit_val_batches=0", "--data.batches_per_epoch=6"]
+    cli("fit", "--config", REPO / "configs/new_instrument.yaml", *BRIEF, *options)
+    models = (storage.load_model(path) for path in (storage.BUNDLED, tmp_path / "checkpoints/last.ckpt"))
+    mixture = in_a_room(seconds=2).sum(0)
+    assert not torch.equal(*(separator_around(each, ["guitar", "drums"])(mixture, 8000) for each in models))

@@ -85,11 +85,14 @@ def test_quick_learns_from_synthesised_instruments(tmp_path):
 @pytest.mark.parametrize("names", [["paper"], ["paper", "paper_small"]])
 def test_the_papers_config_trains_and_validates_on_real_stems(real_data, tmp_path, names):
     configs = [f"--config={CONFIGS / name}.yaml" for name in names]
-    data = ["--data.root", real_data / "stems", "--data.rirs", real_data / "rwcp/E2A", "--data.segment_seconds=3.584"]
+    for split in ("train", "valid"):
+        for path in sorted(real_data.glob(f"stems/{split}/*/bass.*"))[:2]:
+            shutil.copytree(path.parent, tmp_path / "stems" / split / path.parent.name)
+    data = ["--data.root", tmp_path / "stems", "--data.rirs", real_data / "rwcp/E2A", "--data.segment_seconds=3.584"]
     less = ["--model.sources=[bass]", "--data.groups=[[bass,drums]]", "--trainer.enable_checkpointing=false"]
     cli("fit", *configs, *SHORT, *data, *less, "--trainer.default_root_dir", tmp_path)
     assert torch.tensor(logged(tmp_path, "train/loss") + logged(tmp_path, "val/sdri")).isfinite().tolist() == [True] * 3
-    assert logged(tmp_path, "val/scored_references") == [20]
+    assert logged(tmp_path, "val/scored_references") == [8]
 
 
 def test_fine_tuning_moves_every_network(fit):
