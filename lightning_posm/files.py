@@ -100,9 +100,11 @@ def staged(folder: Path) -> Iterator[Path]:
 @contextmanager
 def staged_file(path: Path) -> Iterator[Path]:
     """Yield a name to write to, which becomes `path` if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with staged(path.parent) as stage:
-        yield stage / path.name
+    with _scratch_folder(path.parent) as stage:
+        yield (partial := stage / path.name)
+        with partial.open("rb+") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -7,7 +7,7 @@ from typing import IO
 
 from lightning_posm.audio.metadata import Metadata
 
-STREAMINFO, APPLICATION, COMMENTS, CUE_SHEET, PICTURE = 0, 2, 4, 5, 6  # types of block
+APPLICATION, COMMENTS, CUE_SHEET, PICTURE = 2, 4, 5, 6  # types of block
 MARK = b"posm"  # the application whose block holds `files.mark`
 TIME_REFERENCE, CHANNEL_MASK = b"TIME_REFERENCE=", b"WAVEFORMATEXTENSIBLE_CHANNEL_MASK="
 NOT_COPIED = (TIME_REFERENCE, CHANNEL_MASK, b"REPLAYGAIN_", b"UMID=", b"ORIGINATOR_REFERENCE=")

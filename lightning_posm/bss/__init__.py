@@ -5,8 +5,7 @@ from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.posm_idlma import PoSMIDLMA
 from lightning_posm.bss.settings import Settings
 from lightning_posm.bss.sources import SourceModel
-from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Instrument, JointNetwork
-from lightning_posm.bss.sources.features import Features
+from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Features, Instrument, JointNetwork
 from lightning_posm.bss.spatial import SpatialModel
 from lightning_posm.bss.stft import STFT
 

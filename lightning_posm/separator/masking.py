@@ -10,7 +10,7 @@ from lightning_posm.bss import STFT
 from lightning_posm.bss.stft import at_rate
 from lightning_posm.bss.tensors import power
 from lightning_posm.names import REST, instrument
-from lightning_posm.networks import cues, full_band_features
+from lightning_posm.networks import full_band_features
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, FullBandNetwork
 from lightning_posm.waveforms import fade_in
 from lightning_posm.weights import Tuning
@@ -77,8 +77,8 @@ class FullBandStage:
 
     def _blocked(self, pair: Tensor, stems: Tensor) -> Tensor:
         """What the `pair` hears without each source, as waveforms."""
-        stft = at_rate(cues.LONG_TRANSFORM, self.sample_rate / SAMPLE_RATE)
-        return stft.inverse(cues.blocked(stft(pair).mT, stft(stems).mT).mT, pair.shape[-1])
+        stft = at_rate(full_band_features.LONG_TRANSFORM, self.sample_rate / SAMPLE_RATE)
+        return stft.inverse(full_band_features.blocked(stft(pair).mT, stft(stems).mT).mT, pair.shape[-1])
 
     def _with_sums_of(self, stems: Tensor, spectra: Tensor) -> Tensor:
         """The waveforms of `spectra`. The last is what the others leave of the sum of `stems`."""

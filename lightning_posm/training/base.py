@@ -247,6 +247,12 @@ class TrainingStage(TrainingSteps):
                     given == needed[name],
                     f"The data module has {name}={given}, and {type(self).__name__} needs {needed[name]}.",
                 )
+            for name, network in zip(self.sources, self.networks, strict=True):
+                require(
+                    stage != "fit" or name not in data.solos or not building.is_kept_as_it_is(network),
+                    f"{name} is known already, and can't learn from its solos while a new name is taught. "
+                    f"Teach {name} first, in a run of its own, and give that run as --model.weights.",
+                )
 
     def on_validation_epoch_start(self) -> None:
         self.rows = []

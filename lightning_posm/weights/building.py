@@ -67,6 +67,13 @@ def continued(
     return grown, [Instrument(joint, name) for name in sources]
 
 
+def is_kept_as_it_is(network: nn.Module) -> bool:
+    """Whether `continued` has frozen this name, while other names of its joint network learn."""
+    if not isinstance(network, Instrument) or network.network.added_parameters(network.name):
+        return False
+    return len({each.requires_grad for each in network.parameters()}) > 1
+
+
 def with_other_names(
     network: nn.Module, architecture: Mapping[str, Any], sources: Sequence[str]
 ) -> tuple[dict[str, Any], Any]:

@@ -8,7 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import noise
 
-from lightning_posm.networks.cues import ENVELOPE_BIAS, blocked, blocking_filters, lower_envelope, predict_leakage
+from lightning_posm.networks.full_band_features import (
+    ENVELOPE_BIAS,
+    blocked,
+    blocking_filters,
+    lower_envelope,
+    predict_leakage,
+)
 
 
 @given(st.integers(0, 10_000))

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from support import REPO, SHORT, band, cli, in_a_room, logged
+from support import REPO, SHORT, band, cli, in_a_room, logged, refusal
 
 from lightning_posm import audio
 from lightning_posm.separator.separator import separator_around
@@ -59,12 +59,9 @@ def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, mo
     assert logged(tmp_path / "runs/speech", "val/scored_references")[0] >= 2
 
 
-def test_an_old_name_that_is_taught_beside_a_new_one_learns_too(corpus, tmp_path):
+def test_solos_of_an_old_name_that_would_learn_nothing_are_refused(corpus, tmp_path):
     audio.write_stems(tmp_path / "solos", ["one", "two"], [in_a_room(seconds=3)[:, 0]], 8000)
     options = ["--model.sources=[banjo,guitar]", "--data.root", corpus, "--trainer.default_root_dir", tmp_path]
     options += [f"--data.solos.{name}={tmp_path / 'solos'}" for name in ("banjo", "guitar")]
-    options += ["--trainer.limit_val_batches=0", "--data.batches_per_epoch=6"]
-    cli("fit", "--config", REPO / "configs/new_instrument.yaml", *BRIEF, *options)
-    models = (storage.load_model(path) for path in (storage.BUNDLED, tmp_path / "checkpoints/last.ckpt"))
-    mixture = in_a_room(seconds=2).sum(0)
-    assert not torch.equal(*(separator_around(each, ["guitar", "drums"])(mixture, 8000) for each in models))
+    error = refusal("fit", "--config", REPO / "configs/new_instrument.yaml", *BRIEF, *options)
+    assert "Teach guitar first, in a run of its own" in error

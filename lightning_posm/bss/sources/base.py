@@ -3,8 +3,9 @@
 Powers, variances and precisions are (batch, sources, bins, frames), in units of each bin's mixture power.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +13,20 @@ from torch import Tensor, nn
 from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.sources.dnn import Estimate
 from lightning_posm.bss.sources.network_input import NetworkInput
-from lightning_posm.bss.storable import Storable
+
+
+class Storable(nn.Module):
+    """A module that remembers its constructor's arguments by name, or None if some of them have no name."""
+
+    _init_args: dict[str, Any] | None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        model = super().__new__(cls)
+        parameters = list(inspect.signature(cls.__init__).parameters.values())[1:] if args else []
+        names = [each.name for each in parameters if each.kind is each.POSITIONAL_OR_KEYWORD]
+        by_name = dict(zip(names, args, strict=False)) | kwargs
+        model._init_args = by_name if len(args) <= len(names) else None
+        return model
 
 
 class Statistics(NamedTuple):

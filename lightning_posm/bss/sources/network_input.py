@@ -9,9 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_posm.bss.sources import features
-from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Instrument, JointNetwork, PhaseNetwork
-from lightning_posm.bss.sources.features import Features
+from lightning_posm.bss.sources import dnn
+from lightning_posm.bss.sources.dnn import ContextNetwork, Estimate, Features, Instrument, JointNetwork, PhaseNetwork
 from lightning_posm.bss.tensors import level, power
 from lightning_posm.errors import require
 
@@ -78,7 +77,7 @@ class NetworkInput:
         gain = unit.reciprocal()
         if self.reference is not None:
             return Features(power(reference * gain).expand(self.stems.shape)), unit
-        given = features.of_array(reference * gain, self.stems * gain, None if self.x is None else self.x * gain)
+        given = dnn.of_array(reference * gain, self.stems * gain, None if self.x is None else self.x * gain)
         if self.beams:
             scale = (self.beams.bin_power / unit.double().square()).to(self.beams.power.dtype)
             given = given._replace(beam=self.beams.power * scale, expected=self.beams.expected * scale)
@@ -94,7 +93,7 @@ class CloseNetworkInput(NetworkInput):
 
     @cached_property
     def _where_loudest(self) -> Tensor:
-        return features.where_loudest(self.stems, self.players)
+        return dnn.where_loudest(self.stems, self.players)
 
     def _without_a_network(self, n: int) -> Tensor:
         return self._where_loudest[:, n]
@@ -104,4 +103,4 @@ class CloseNetworkInput(NetworkInput):
 
     def _features(self) -> tuple[Features, Tensor]:
         unit = level(self.x)
-        return features.of_close_tracks(self.x / unit, self.stems / unit, self.players), unit
+        return dnn.of_close_tracks(self.x / unit, self.stems / unit, self.players), unit

@@ -8,9 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from lightning_posm.bss.mixture import Mixture, whiten
-from lightning_posm.bss.sources.base import StatisticsOf
+from lightning_posm.bss.sources.base import StatisticsOf, Storable
 from lightning_posm.bss.sources.network_input import NetworkInput
-from lightning_posm.bss.storable import Storable
 from lightning_posm.errors import InputError
 
 

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
 from lightning_posm.bss import PoSMIDLMA
 from lightning_posm.bss.sources.close_tracks import BLIND_ALPHA, CloseTracks
-from lightning_posm.bss.sources.features import where_loudest
+from lightning_posm.bss.sources.dnn import where_loudest
 from lightning_posm.bss.sources.network_input import CloseNetworkInput
 from lightning_posm.bss.spatial import CloseMicrophones, close
 from lightning_posm.bss.tensors import power
