@@ -37,7 +37,8 @@ class PoSMIDLMA(nn.Module):
     Args:
         networks: One entry for each source: a module from magnitudes (..., bins, frames) to standard
             deviations of that shape, or None for a source that NMF alone models.
-        unscaled_nmf: Fit the NMF to W x, as the paper's derivation does. False follows its listing.
+        unscaled_nmf: Fit the NMF to W x, as the paper's derivation does. False fits it to the projected-back
+            stems, as the paper's pseudocode does.
         stft: The transform that made the spectrograms. Only `consistency` needs it. By default, a
             half-overlapping Hamming window.
         source_model: Takes the place of the source model that the settings stand for.

@@ -48,11 +48,11 @@ def main(args: list[str]) -> None:
     logging.getLogger("lightning.pytorch.utilities.rank_zero").addFilter(
         lambda record: "Tip:" not in record.getMessage()
     )
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(), ExitStack() as claims:
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(), ExitStack() as folder_locks:
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         try:
             _CLI(
-                claims,
+                folder_locks,
                 TrainingStage,
                 StemDataModule,
                 subclass_mode_model=True,
@@ -69,9 +69,9 @@ def main(args: list[str]) -> None:
 
 
 class _CLI(CLIWithOwnCheckpoints):
-    def __init__(self, claims: ExitStack, *args: Any, **kwargs: Any) -> None:
-        """`claims` holds the run's folder until the command ends."""
-        self.claims, self.wandb_id = claims, None
+    def __init__(self, folder_locks: ExitStack, *args: Any, **kwargs: Any) -> None:
+        """`folder_locks` keeps other runs out of this run's folder until the command ends."""
+        self.folder_locks, self.wandb_id = folder_locks, None
         super().__init__(*args, **kwargs)
 
     def before_fit(self) -> None:
@@ -82,7 +82,7 @@ class _CLI(CLIWithOwnCheckpoints):
 
     def _claim(self, folder: Path) -> None:
         if self.trainer.is_global_zero:
-            self.claims.enter_context(files.claimed(folder, "--trainer.default_root_dir"))
+            self.folder_locks.enter_context(files.claimed(folder, "--trainer.default_root_dir"))
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         links = {"data_sources": "sources", "data_rate": "sample_rate", "multichannel": "multichannel"}
@@ -129,7 +129,8 @@ class _CLI(CLIWithOwnCheckpoints):
             f"Only `lightning predict` reads --data.recordings. Give `{self.subcommand}` a corpus as --data.root.",
         )
         self.saved_config = self.dumped(config)
-        for logger in _listed(loggers or None):  # after that, so that a new run from the saved config gets a new id
+        # The id is set after the config is saved, so that a new run from that config gets a new one.
+        for logger in _listed(loggers or None):
             if "WandbLogger" in logger.class_path and not (logger.init_args.id or logger.init_args.version):
                 logger.init_args.id = self.wandb_id
 

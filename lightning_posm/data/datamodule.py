@@ -62,7 +62,7 @@ class StemDataModule(LightningDataModule):
         extra_roots: More corpora, of which only the training tracks are used.
         training_rirs: The measured rooms for training, if they aren't those of `rirs`.
         kits: Folders of drum kits' single hits, for `scenes.kits` and `scenes.split_kits`.
-        fresh_every: Only one in so many batches has scenes. This is for stages that learn from each for several steps.
+        fresh_every: Draw new examples every so many batches. The others are empty, for stages that reuse examples.
         images: Each file of the corpus is a source as all microphones heard it. No room is added.
         solos: For instruments that `root` lacks, a folder of solo recordings each. Every scene has one of them.
         recordings: For `predict`, a folder of your own recordings to separate. If `groups` is one group, that is what
@@ -182,20 +182,20 @@ class StemDataModule(LightningDataModule):
         )
 
     def val_dataloader(self) -> DataLoader[Any]:
-        return self._shared_out(self.mixtures["valid"])
+        return self._split_across_ranks(self.mixtures["valid"])
 
     def test_dataloader(self) -> DataLoader[Any]:
-        return self._shared_out(self.mixtures["test"])
+        return self._split_across_ranks(self.mixtures["test"])
 
     def predict_dataloader(self) -> DataLoader[Any]:
         if not self.recordings:
-            return self._shared_out(self.mixtures["test"])
+            return self._split_across_ranks(self.mixtures["test"])
         require(self.recordings.is_dir(), f"{self.recordings}: no such folder of recordings. Check the path.")
         paths = audio.list_audio(self.recordings)
         require(paths, f"{self.recordings} holds no audio files. Check the path.")
         folders = naming.distinct([naming.name_of(path) for path in paths])
         sources = self.groups[0] if len(self.groups) == 1 else []
-        return self._shared_out(
+        return self._split_across_ranks(
             [{"path": str(path), "name": name, "sources": sources} for path, name in zip(paths, folders, strict=True)]
         )
 
@@ -319,5 +319,5 @@ class StemDataModule(LightningDataModule):
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _shared_out(self, items: Any) -> DataLoader[Any]:
-        return training_batches.shared_out(items, *self._rank(), self.num_workers)
+    def _split_across_ranks(self, items: Any) -> DataLoader[Any]:
+        return training_batches.split_across_ranks(items, *self._rank(), self.num_workers)

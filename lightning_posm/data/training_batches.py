@@ -80,7 +80,7 @@ def numbered_batches(batches: Dataset[Any], first: Callable[[], int], length: in
     return _loader(batches, _NextBatches(first, length), num_workers)
 
 
-def shared_out(items: Any, rank: int, n_ranks: int, num_workers: int) -> DataLoader[Any]:
+def split_across_ranks(items: Any, rank: int, n_ranks: int, num_workers: int) -> DataLoader[Any]:
     """Each item once over all ranks. A rank that has run out gets empty batches."""
     padded = _Padded(items, n_ranks)
     return _loader(padded, DistributedSampler(padded, n_ranks, rank, shuffle=False), num_workers)

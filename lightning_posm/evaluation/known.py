@@ -16,7 +16,7 @@ from lightning_posm.separator.filters.guides import ENVELOPE_ALPHA, deviation_ab
 class PaperSystem(torch.nn.Module):
     """The paper's system at any length: an STFT, Algorithm 1 on all frames, and the inverse STFT.
 
-    The paper has no sound above its networks' band. Where a mixture has, each band there follows the stems' envelopes.
+    The paper has no sound above its networks' band. Any such sound is separated with the stems' envelopes as a guide.
 
     Args:
         sample_rate: The rate that the core's networks and STFT are meant for.
@@ -44,7 +44,7 @@ class PaperSystem(torch.nn.Module):
 def separate_known(separator: Separator | PaperSystem, mixture: KnownMixture, ref_mic: int = 0) -> Tensor:
     """Stems (sources, samples). A failure is an error that names the mixture, and never a score."""
     images = mixture["images"]
-    if metrics.is_audible(images[:, ref_mic]).sum() < 2:  # nothing to separate: its rows are counted as resting
+    if metrics.is_audible(images[:, ref_mic]).sum() < 2:  # There is nothing to separate, and it isn't scored.
         return images[:, ref_mic].clone()
     if isinstance(separator, Separator):
         separator.checks_quality = False  # the true score is at hand

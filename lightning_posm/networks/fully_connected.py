@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from lightning_posm.errors import require
 
-FIRST_GAIN, LATER_GAIN, START_LEVEL = 35.0, 0.16, 0.002  # for `pass_through`. The second is times sqrt(n_units)
+FIRST_GAIN, LATER_GAIN, START_LEVEL = 35.0, 0.16, 0.002  # for `pass_through`. The second is multiplied by sqrt(n_units)
 
 
 class FullyConnectedNetwork(nn.Module):

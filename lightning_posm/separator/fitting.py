@@ -62,7 +62,9 @@ class Fit:
             words = (
                 f"From {section.start / rate:.1f} to {section.stop / rate:.1f} s: {section.spatial_model} on the "
                 f"channels {', '.join(str(self.survey.channels[n]) for n in self.survey.main)}, with "
-                f"{settings.n_outer} network update(s) of {settings.n_inner} iteration(s)."
+                f"{settings.n_outer} network update(s), each followed by {settings.n_inner} iteration(s), "
+                f"alpha {settings.nmf_weight:g} and a post-filter of {settings.post_filter or 0:g}, "
+                f"for {', '.join(self.sources)}."
             )
             for name, reason, is_taken in section.trials:
                 words += f" Tried again with {name}, since {reason}, and {'took' if is_taken else 'dropped'} that."

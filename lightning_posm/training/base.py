@@ -178,7 +178,7 @@ class TrainingStage(TrainingSteps):
         return {name: model for name, model in models.items() if model is not None}
 
     def train_companion(self, name: str, **arguments: Any) -> None:
-        """Freeze all but this one of `COMPANIONS`. It is built with `arguments`, unless it came with the weights."""
+        """Train only the network `name`, full_band or quality. Unless `weights` had it, it gets `arguments`."""
         if getattr(self, name) is None:
             kind = COMPANIONS[name]
             setattr(self, name, kind(**arguments))
