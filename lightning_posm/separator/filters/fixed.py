@@ -80,10 +80,21 @@ class FixedPlan(Plan):
         return separator.fit(band[self.main]).stems(self.main.index(self.ref_mic))
 
     def _demixing(self, band: Tensor, deviation: Tensor, alpha: float) -> Tensor:
-        """Matrices (mics wanted, bins, sources, mics) for `band` (mics, bins, frames), given its sources' deviation."""
+        """Matrices (mics wanted, bins, sources, mics) for `band` (mics, bins, frames), given its sources' deviation.
+
+        With spare microphones they are the mean of two fits: one on all, which cancels more, and one on the main ones,
+        which overfits less.
+        """
         separator = guides.guided(self.core, deviation, alpha=alpha, n_outer=2, n_inner=GUIDED_ITERATIONS, nmf_warmup=1)
-        last = separator.fit(band)
-        return torch.stack([last.demixing(mic) for mic in self.mics])
+        on_all = separator.fit(band)
+        matrices = torch.stack([on_all.demixing(mic) for mic in self.mics])
+        if len(self.main) < len(band):
+            on_main = separator.fit(band[self.main])
+            for index, mic in enumerate(self.mics):
+                if mic in self.main:
+                    matrices[index] /= 2
+                    matrices[index][..., self.main] += on_main.demixing(self.main.index(mic)) / 2
+        return matrices
 
     def _post_filters_change(self, x: Tensor, stems: Tensor) -> Tensor:
         """What the post-filter adds to `stems` (mics wanted, sources, bins, frames), by the reference microphone."""
