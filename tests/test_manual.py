@@ -34,6 +34,7 @@ SMALLER = {
     "configs/multi_gpu.yaml": ["--trainer.strategy=auto"],
     "scripts/score_full_band.py": ["--only", "talkers-3"],
     "scripts/score_recordings.py": ["--only", "trio", "--no-peer"],
+    "scripts/check_gpu.py": ["--device=cpu"],
     "winds": ["--only", "winds"],
     "scripts/benchmark_speed.py": ["--cases", "batch-of-8", "--rounds=1"],
     "scripts/benchmark_long.py": ["--cases", "pair-short", "--rounds=1"],
@@ -64,7 +65,7 @@ def run_script(path, arguments, patch):
     if hasattr(script, "CONFIG"):
         patch.setattr(script, "CONFIG", REPO / "configs/quick.yaml")
     patch.setattr("logging.disable", lambda level: None)
-    script.main()
+    assert not script.main()
 
 
 def run_commands(page, patch):
