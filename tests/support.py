@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import ctypes
 import io
 import os
 import signal
@@ -238,3 +239,23 @@ class StopAt(Callback):
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
         if trainer.global_step == self.step:
             raise InputError("Stopped.")
+
+
+class Stuck(Callback):
+    """The second rank blocks in a C call that no signal ends, as in NCCL. The first then meets its `fate`."""
+
+    def __init__(self, fate: str):
+        self.fate = fate
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        if not trainer.is_global_zero:
+            Path(trainer.default_root_dir, "stuck").write_text(str(os.getpid()))
+            mutex, libc = ctypes.create_string_buffer(64), ctypes.CDLL(None)
+            libc.pthread_mutex_lock(mutex)
+            libc.pthread_mutex_lock(mutex)
+        while not Path(trainer.default_root_dir, "stuck").exists():
+            time.sleep(0.1)
+        time.sleep(0.3)
+        if self.fate == "error":
+            raise InputError("The first rank has failed.")
+        signal.raise_signal(signal.Signals[self.fate])

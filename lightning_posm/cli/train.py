@@ -21,7 +21,8 @@ from lightning_posm.errors import InputError, require
 from lightning_posm.training import checkpointing, hardware, prediction, run_folder
 from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.callbacks import Throughput
-from lightning_posm.training.lightning_internals import CLIWithOwnCheckpoints, EndOnSigterm
+from lightning_posm.training.lightning_internals import CLIWithOwnCheckpoints
+from lightning_posm.training.ranks import EndTogether
 from lightning_posm.weights import storage
 
 _NOISE = (
@@ -145,7 +146,7 @@ class _CLI(CLIWithOwnCheckpoints):
         config, given = self.config[self.subcommand], self.config_init[self.subcommand].trainer
         resumes_elsewhere = config.ckpt_path and config.trainer.num_nodes > 1 and not self.checkpoint_io.may_be_missing
         folder = run_folder.RunFolder(self.saved_config, self.resuming or bool(resumes_elsewhere), self.root)
-        callbacks = [folder, Throughput(), EndOnSigterm()]
+        callbacks = [folder, Throughput(), EndTogether()]
         if given.enable_checkpointing is not False:
             callbacks += checkpointing.checkpoint_callbacks(self.root)
         return super().instantiate_trainer(

@@ -1,6 +1,7 @@
 """Estimating each stem's SDR without a reference, over a recording of any length, and the notices that this gives."""
 
 from collections.abc import Collection, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
 import torch
@@ -109,7 +110,13 @@ class QualityEstimator:
         )
         self.logits = torch.zeros(len(sources), len(known), dtype=torch.float64, device="cpu")
 
+    def run_on(self, device: torch.device) -> None:
+        """Use a copy of the network there. The network itself may be shared, and stays where it is."""
+        if self.network and self.network.position.device != device:
+            self.network = deepcopy(self.network).to(device)
+
     def add(self, block: Tensor) -> None:
+        self.run_on(block.device)
         block = torch.cat([self.waiting, self.resampler.push(block.detach().cpu())], -1)
         edges = list(range(self.size, block.shape[-1] - self.size // 2, self.size))
         *whole, self.waiting = block.tensor_split(edges, -1)

@@ -2,6 +2,9 @@
 
 import io
 import logging
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -19,6 +22,8 @@ from lightning_posm.weights import checkpoints
 log = logging.getLogger(__name__)
 
 CHECKPOINTS = "checkpoints"
+SAVING_SHARE = 0.01  # of a run's time, at most, goes to last.ckpt
+LONG_EPOCH_SECONDS, STEPS_BETWEEN_LOOKS = 600, 100  # The ranks must agree on the time, which makes them wait.
 
 
 def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
@@ -26,7 +31,7 @@ def checkpoint_callbacks(root: Path) -> list[ModelCheckpoint]:
     common: dict[str, Any] = {"dirpath": root / CHECKPOINTS, "enable_version_counter": False}
     return [
         _OneFile(filename="best", monitor="val/sdri", mode="max", save_on_train_epoch_end=False, **common),
-        _OneFile(filename="last", save_on_train_epoch_end=True, **common),
+        _Last(filename="last", save_on_train_epoch_end=True, **common),
     ]
 
 
@@ -61,6 +66,36 @@ class _OneFile(ModelCheckpoint):
         path.rename(aside)
         log.warning("Moved %s to %s: its score can't be compared with those to come.", path, aside.name)
         return None
+
+
+class _Last(_OneFile):
+    """Saves after an epoch if saving has taken little enough of the time, also within a long one, and at the end."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.saved_at, self.seconds_to_save = time.monotonic(), 0.0
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        may_save = trainer.global_step % STEPS_BETWEEN_LOOKS == 0 and not trainer.is_last_batch
+        if may_save and self._is_due(trainer, LONG_EPOCH_SECONDS):
+            with self._timed():
+                trainer.save_checkpoint(Path(str(self.dirpath), f"{self.filename}.ckpt"))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        is_the_end = trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps
+        if is_the_end or trainer.should_stop or self._is_due(trainer):
+            with self._timed():
+                super().on_train_epoch_end(trainer, pl_module)
+
+    def _is_due(self, trainer: Trainer, least_seconds: float = 0.0) -> bool:
+        wait = max(least_seconds, self.seconds_to_save / SAVING_SHARE)
+        return trainer.strategy.broadcast(time.monotonic() - self.saved_at >= wait)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = time.monotonic()
+        yield
+        self.saved_at = time.monotonic()
+        self.seconds_to_save = self.saved_at - start
 
 
 class SafeCheckpointIO(TorchCheckpointIO):

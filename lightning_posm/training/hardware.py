@@ -25,6 +25,9 @@ def fit_to_machine(trainer: Any, is_training: bool) -> None:
     if on_cpu and str(trainer.precision) in ("bf16-mixed", "bf16", "16-mixed", "16") and not cpu_has_bfloat16():
         log.warning("Using precision 32: this CPU has no bfloat16, and would imitate it several times slower.")
         trainer.precision = "32-true"
+    if has_cuda and not on_cpu and str(trainer.precision).startswith("bf16") and not _gpu_has_bfloat16():
+        log.warning("Using precision 32: this GPU has no bfloat16, and would imitate it. 16-mixed is its fast one.")
+        trainer.precision = "32-true"
     if trainer.num_nodes > 1 and (nodes := _launched_nodes()) not in (None, trainer.num_nodes):
         require(
             not is_training,
@@ -33,6 +36,10 @@ def fit_to_machine(trainer: Any, is_training: bool) -> None:
         )
         log.warning("Running on %d node(s), not on the config's %d.", nodes, trainer.num_nodes)
         trainer.num_nodes, os.environ[NODES] = nodes, str(nodes)
+
+
+def _gpu_has_bfloat16() -> bool:
+    return torch.cuda.is_bf16_supported(including_emulation=False)
 
 
 def _has_mps() -> bool:

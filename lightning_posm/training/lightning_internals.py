@@ -1,12 +1,9 @@
 """All that touches Lightning's private state. Check this file before raising Lightning's bound in pyproject.toml."""
 
-import signal
-import sys
-import threading
 from typing import Any
 
 import lightning
-from lightning import Callback, LightningModule, Trainer
+from lightning import LightningModule
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from torch import Tensor
@@ -37,22 +34,16 @@ class NoCheckpoint(dict[str, Any]):
         return False
 
 
-class EndOnSigterm(Callback):
-    """Lightning's handler starts a broadcast, on which the ranks hang if one is in its backward pass."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        def end(number: int, _: Any) -> None:
-            if trainer.strategy.launcher:
-                trainer.strategy.launcher.kill(number)
-            sys.exit(128 + number)
-
-        if trainer.world_size > 1 and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, end)
-
-
 def gradient_scaler_of(module: LightningModule) -> Any:
     """That of `16-mixed`, or None. The module may have no trainer."""
     return getattr(module._trainer and module.trainer.precision_plugin, "scaler", None)
+
+
+def unscale_for_a_fused_optimizer(module: LightningModule, optimizer: Any) -> None:
+    """Lightning leaves that to its step. By then the clipping would have hidden any overflow from the scaler."""
+    scaler = gradient_scaler_of(module)
+    if scaler and getattr(optimizer, "_step_supports_amp_scaling", False):
+        scaler.unscale_(optimizer)
 
 
 def set_score_to_beat(callback: ModelCheckpoint, path: str, score: Tensor) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lightning_posm.errors import require
 from lightning_posm.training.gradients import clip_gradient
-from lightning_posm.training.lightning_internals import gradient_scaler_of
+from lightning_posm.training.lightning_internals import gradient_scaler_of, unscale_for_a_fused_optimizer
 from lightning_posm.training.optimizer import warm_up_and_decay
 
 
@@ -93,6 +93,7 @@ class TrainingSteps(LightningModule):
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
+        unscale_for_a_fused_optimizer(self, optimizer)
         for name, network in self.trained_modules().items():
             norm = clip_gradient(network, gradient_clip_val, by_value=gradient_clip_algorithm == "value")
             self.log(f"train/grad_norm/{name}", norm, batch_size=1)

@@ -62,8 +62,8 @@ def hdemucs(held_out: bool = False) -> Model:
     except (ImportError, OSError, RuntimeError) as error:
         raise InputError(
             f"hdemucs needs a torchaudio that is built for this torch, {torch.__version__} ({str(error)[:150]}). "
-            "Install both from one index, such as: pip install --force-reinstall torch torchaudio --index-url "
-            "https://download.pytorch.org/whl/cpu"
+            "Install both from the index that your torch came from, such as: pip install --force-reinstall torch "
+            f"torchaudio --index-url https://download.pytorch.org/whl/{_build_of_torch()}"
         ) from error
     bundle = HDEMUCS_HIGH_MUSDB if held_out else HDEMUCS_HIGH_MUSDB_PLUS
     file_name = "hdemucs_high_musdbhq_only.pt" if held_out else "hdemucs_high_trained.pt"
@@ -76,3 +76,7 @@ def hdemucs(held_out: bool = False) -> Model:
         ) from error
     model = waveform_model(module, module.sources, bundle.sample_rate, module.audio_channels)
     return Model(model.networks | dict.fromkeys(("guitar", "piano"), model.networks[names.OTHER]), model.info)
+
+
+def _build_of_torch() -> str:
+    return f"cu{torch.version.cuda.replace('.', '')}" if torch.version.cuda else "cpu"

@@ -1,6 +1,7 @@
 """Devices and precisions that this machine lacks, simulated."""
 
 from argparse import Namespace
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -15,7 +16,9 @@ from lightning_posm.bss import STFT, Settings
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.recording import Waveform
 from lightning_posm.separator import pipeline
+from lightning_posm.separator.quality import QualityEstimator
 from lightning_posm.training import FineTuning, hardware
+from lightning_posm.weights import storage
 
 
 def test_a_mac_trains_on_its_cpu(fit, monkeypatch, caplog):
@@ -75,7 +78,8 @@ def test_the_separator_holds_its_precision_under_tf32(spatial):
     assert relative_error(held[1], exact[1]) < 0.1 * relative_error(rounded[1], exact[1])
 
 
-def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_path):
+@pytest.mark.parametrize("fused", [False, True])
+def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, fused):
     class OnlyScaling(MixedPrecision):
         def autocast_context_manager(self):
             return torch.autocast("cpu", enabled=False)
@@ -86,15 +90,33 @@ def test_gradients_are_clipped_alike_whatever_the_loss_is_scaled_by(corpus, tmp_
             (2, 2),
             network={"class_path": "support.SmallNetwork"},
             separation=Settings(n_inner=1),
-            optimizer=lambda parameters: torch.optim.SGD(parameters, lr=1),
+            optimizer=lambda parameters: torch.optim.SGD(parameters, lr=1, fused=fused),
         )
         start = torch.nn.utils.parameters_to_vector(model.parameters())
         data = StemDataModule(corpus, multichannel=True, batch_size=1, segment_seconds=2, simulated_rooms=2)
-        Trainer(accelerator="cpu", max_steps=1, limit_val_batches=0, barebones=True, **options).fit(model, data)
+        Trainer(
+            accelerator="cpu", max_steps=1, limit_val_batches=0, barebones=True, gradient_clip_val=0.01, **options
+        ).fit(model, data)
         return torch.nn.utils.parameters_to_vector(model.parameters()) - start
 
     scaled = step(plugins=OnlyScaling("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=1024)))
     assert relative_error(scaled, step()) < 1e-3
+    overflowing = torch.amp.GradScaler("cpu", init_scale=torch.finfo().max)
+    assert not step(plugins=OnlyScaling("16-mixed", "cpu", overflowing)).any()
+    assert overflowing.get_scale() < torch.finfo().max
+
+
+def test_a_gpu_that_only_imitates_bfloat16_gets_32_bits(monkeypatch, caplog):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation=True: including_emulation)
+    hardware.fit_to_machine(trainer := SimpleNamespace(accelerator="gpu", precision="bf16-mixed", num_nodes=1), True)
+    assert (trainer.precision, "no bfloat16" in caplog.text) == ("32-true", True)
+
+
+def test_the_quality_estimator_runs_where_the_stems_are_and_the_shared_one_stays():
+    estimator = QualityEstimator(["vocals", "drums"], 8000, network=(shared := storage.bundled_estimator()))
+    estimator.run_on(torch.device("meta"))
+    assert (estimator.network.position.is_meta, shared.position.is_cpu) == (True, True)
 
 
 @pytest.mark.parametrize("make", [Separator.blind, lambda: Separator.pretrained(["vocals", "drums"])])

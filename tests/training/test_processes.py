@@ -71,6 +71,16 @@ def test_a_killed_run_resumes_exactly(corpus, tmp_path, processes):
     assert len({batch for rank in whole for batch in rank["batches"]}) == 6 * len(whole)
 
 
+@pytest.mark.parametrize(("fate", "status"), [("error", 1), ("SIGKILL", KILLED)])
+def test_a_rank_that_is_blocked_in_a_c_call_ends_with_the_first(corpus, tmp_path, fate, status):
+    """The first gets SIGTERM in the test above. `spawn` returns only when both ranks have closed their output."""
+    stuck = json.dumps({"class_path": "support.Stuck", "init_args": {"fate": fate}})
+    spawn(
+        *fit_arguments(corpus, tmp_path, *TWO, "--data.num_workers=0", f"--trainer.callbacks+={stuck}"), status=status
+    )
+    assert (tmp_path / "stuck").exists()
+
+
 def on_two_nodes(arguments_of):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -196,9 +206,12 @@ def test_the_slurm_script_resumes_and_requeues(tmp_path):
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     job = {"SLURM_JOB_ID": "7", "SLURM_JOB_NUM_NODES": "2", "SLURM_NTASKS_PER_NODE": "4", "PATH": f"{tmp_path}:/bin"}
-    printed = spawn("--config", "configs/paper.yaml", command=["bash", REPO / "scripts/train.slurm"], **job)
+    printed = spawn(
+        "--data.batch_size=3", "--config", "configs/paper.yaml", command=["bash", REPO / "scripts/train.slurm"], **job
+    )
     started, requeued = printed.splitlines()
-    assert started.startswith("--cpus-per-task=6 ")
+    assert started.startswith("--cpus-per-task=6 --kill-on-bad-exit=1 ")
     assert requeued == "scontrol requeue 7"
-    config = yaml.safe_load(cli(*started.replace("configs/", f"{CONFIGS}/").split()[2:], "--print_config"))
+    config = yaml.safe_load(cli(*started.replace("configs/", f"{CONFIGS}/").split()[3:], "--print_config"))
     assert (config["ckpt_path"], config["trainer"]["num_nodes"], config["trainer"]["strategy"]) == ("last", 2, "ddp")
+    assert (config["data"]["num_workers"], config["data"]["batch_size"]) == (4, 3)  # multi_gpu.yaml's, and the user's

@@ -2,6 +2,7 @@
 
 import codecs
 import shutil
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -9,7 +10,7 @@ import yaml
 from support import REPO, SHORT, TINY, Meanwhile, cli, in_a_room, logged, read, refusal, relative_error, table
 
 from lightning_posm import Separator, audio
-from lightning_posm.training import ISTraining
+from lightning_posm.training import ISTraining, checkpointing
 from lightning_posm.weights import storage
 
 CONFIGS = REPO / "configs"
@@ -253,3 +254,28 @@ def test_a_config_keeps_its_text_or_is_refused(tmp_path, text, expected):
         assert f"root: '{expected}'" in cli(*command) or f"root: {expected}\n" in cli(*command)
     else:
         assert "is not YAML" in refusal(*command)
+
+
+@pytest.mark.parametrize(("seconds_to_save", "steps"), [(0.0, [2, 4, 6, 8]), (1.0, [2, 8])])
+def test_last_is_saved_as_often_as_the_time_allows_and_at_the_end(fit, monkeypatch, seconds_to_save, steps):
+    """Only saving moves this clock."""
+    saved, save = [], checkpointing.SafeCheckpointIO.save_checkpoint
+
+    def noted(self, checkpoint, *args, **kwargs):
+        saved.append(checkpoint["global_step"])
+        save(self, checkpoint, *args, **kwargs)
+
+    monkeypatch.setattr(checkpointing.SafeCheckpointIO, "save_checkpoint", noted)
+    monkeypatch.setattr(checkpointing, "time", SimpleNamespace(monotonic=lambda: seconds_to_save * len(saved)))
+    fit("--trainer.max_epochs=4", "--trainer.limit_val_batches=0")
+    assert saved == steps
+
+
+def test_a_long_epoch_is_saved_on_its_way(fit, monkeypatch):
+    monkeypatch.setattr(checkpointing, "LONG_EPOCH_SECONDS", 0)
+    monkeypatch.setattr(checkpointing, "STEPS_BETWEEN_LOOKS", 2)
+    options = ["--data.batches_per_epoch=5", "--trainer.limit_val_batches=0", "--ckpt_path=last"]
+    fit(*options, '--trainer.callbacks+={"class_path": "support.StopAt", "init_args": {"step": 3}}', run=refusal)
+    resumed, whole = fit(*options), fit(*options, root="whole")
+    assert logged(resumed, "train/loss") == logged(whole, "train/loss")
+    assert logged(next(resumed.glob("earlier-*/metrics.csv")).parent, "train/loss") == logged(whole, "train/loss")[2:3]
