@@ -11,6 +11,7 @@ from lightning_posm import PoSMIDLMA, audio
 from lightning_posm.bss.sources import NMF, Networks, Product
 from lightning_posm.evaluation import experiment
 from lightning_posm.evaluation.methods import Method, choose_methods
+from lightning_posm.training import ISTraining
 from lightning_posm.weights import storage
 
 PAIR = ["vocals", "drums"]
@@ -30,6 +31,16 @@ def test_the_papers_methods_are_algorithm_1_at_any_length(trained, name, alpha):
     with torch.no_grad():
         expected = stft.inverse(core(stft(images.sum(0))), images.shape[-1])
         assert relative_error(separated(method, model, images), expected) < 1e-4
+
+
+@torch.no_grad()
+def test_a_run_with_the_papers_settings_is_validated_with_one_set_of_filters_though_somebody_moves():
+    images = torch.cat([in_a_room(seconds=12), in_a_room(seconds=12).flip(1)], -1)
+    settings = {"alpha": 0.1, "unscaled_nmf": True, "n_outer": 3}
+    module = ISTraining(sources=PAIR, network={"class_path": "torch.nn.Identity"}, separation=settings)
+    stems = module.separate({"images": images, "sources": PAIR, "sample_rate": 8000, "track": "a", "condition": "b"})
+    expected = PoSMIDLMA([torch.nn.Identity()] * 2, **settings)(module.stft(images.sum(0)))
+    assert relative_error(stems, module.stft.inverse(expected, images.shape[-1])) < 1e-4
 
 
 def test_the_papers_config_validates_what_evaluate_scores(corpus, tmp_path):
@@ -65,11 +76,11 @@ def test_a_silent_estimate_has_the_worst_scores(recorded, tmp_path):
     audio.write_stems(tmp_path / "theirs/Take", PAIR, [torch.stack([0 * drums, drums])], 16000)
     estimates = f"--estimates=a:smile:$_$={tmp_path / 'theirs'}"
     printed = cli("evaluate", "--data", recorded, "--images", "--methods=blind", estimates, "--out", tmp_path / "out")
-    assert "a:smile:" in printed
     (row,) = (
         row for row in table(tmp_path / "out/results.csv") if row["source"] == "vocals" and row["label"] != "blind"
     )
     assert max(float(row[name]) for name in ("sdr", "sir", "si_sdr")) < -20
+    assert "a:smile:" in printed
 
 
 @pytest.mark.parametrize(

@@ -75,3 +75,11 @@ def test_an_excerpt_of_files_that_differ_by_a_sample_has_no_offset(tmp_path):
     left, right = in_a_room(seconds=9).sum(0)
     paths = saved(tmp_path, (left, 8000), (right[:-1], 8000))
     assert "offset" not in cli("separate", *paths, "--together", "--method=ilrma", "--start=5", "--out", tmp_path)
+
+
+def test_an_excerpt_past_the_measured_hours_is_timed_where_it_lies(tmp_path, monkeypatch):
+    monkeypatch.setattr(clocks, "MEASURED_HOURS", 20 / 3600)
+    lead, music = 1e-3 * noise(2, 30 * 8000, dtype=torch.float32), in_a_room(seconds=12).sum(0)
+    left, right = torch.cat([lead, music], 1)
+    paths = saved(tmp_path, (left, 8000), (right[:-1], 8000))
+    assert "offset" not in cli("separate", *paths, "--together", "--method=ilrma", "--start=31", "--out", tmp_path)

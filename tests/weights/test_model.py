@@ -27,6 +27,7 @@ def test_the_callers_networks_are_not_frozen(own):
 
 
 def test_no_bundled_weight_is_loaded_beside_a_newly_trained_model(own, tmp_path, monkeypatch):
+    assert Separator.pretrained(PAIR, model=own).quality(in_a_room(seconds=2)[:, 0], 8000).isnan().all()
     opened, safe_open = [], storage.safe_open
     monkeypatch.setattr(storage, "safe_open", lambda path, kind: opened.append(path) or safe_open(path, kind))
     storage.bundled_estimator.cache_clear()
@@ -37,9 +38,7 @@ def test_no_bundled_weight_is_loaded_beside_a_newly_trained_model(own, tmp_path,
     cli("separate", take, "--sources=vocals,drums", "--report", *options)
     assert "can't tell what plays" in cli("debleed", desk, *options)
     assert "Say what plays" in refusal("separate", take, "--overwrite", *options)
-    separator = Separator.pretrained(PAIR, model=model)
-    assert separator.quality(in_a_room(seconds=2)[:, 0], 8000).isnan().all()
-    assert separator.tuning == Tuning()
+    assert Separator.pretrained(PAIR, model=model).tuning == Tuning()
     assert {path.parent for path in opened} == {model}
 
 
