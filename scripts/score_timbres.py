@@ -19,7 +19,7 @@ from lightning_posm import Separator
 from lightning_posm.evaluation import metrics, paired
 from lightning_posm.names import OTHER
 
-RATE, N_TAKES = 8000, 8
+RATE, N_TAKES, SECONDS, SPEECH_SECONDS = 8000, 8, 20, 15
 # What plays, and its names. The networks of those names have heard no talker, and no real strings or winds.
 UNHEARD = [
     (("winds", "strings"), ("vocals", "bass")),
@@ -30,7 +30,7 @@ UNHEARD = [
 
 
 def takes(split: Split, players: tuple[str, ...], names: tuple[str, ...], angles: tuple[int, ...]) -> Iterator[Take]:
-    seconds = 15 if "speech" in players else 20
+    seconds = min(SECONDS, SPEECH_SECONDS) if "speech" in players else SECONDS
     solos = [split.solos(player) for player in players]
     for n in range(N_TAKES):
         paths = [each[(n + index * (n // len(each))) % len(each)] for index, each in enumerate(solos)]

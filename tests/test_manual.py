@@ -40,7 +40,7 @@ SMALLER = {
     "scripts/benchmark_long.py": ["--cases", "pair-short", "--rounds=1"],
     "scripts/benchmark_corpus.py": ["2"],
 }
-SMALLER_CONSTANTS = {"N_TAKES": 2, "ITERATIONS": 2, "SECONDS": 4, "STEPS": 2}
+SMALLER_CONSTANTS = {"N_TAKES": 2, "SECONDS": 4, "STEPS": 2}
 
 
 def blocks(page, language):
@@ -58,6 +58,7 @@ def run_script(path, arguments, patch):
     patch.syspath_prepend(REPO / "scripts")
     patch.setattr(sys, "argv", [path, *arguments])
     script = __import__(path.removeprefix("scripts/").removesuffix(".py"))
+    patch.setattr("benchmark_speed.ITERATIONS", 2)
     for name in SMALLER_CONSTANTS.keys() & vars(script).keys():
         patch.setattr(script, name, SMALLER_CONSTANTS[name])
     if hasattr(script, "UNHEARD"):

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
+import wandb
 import yaml
 from support import REPO, TINY, cli, logged, noise, spawn
 
@@ -54,7 +55,7 @@ def same_weights(first, second):
 @pytest.mark.parametrize("processes", [[], TWO], ids=["one", "two"])
 def test_a_killed_run_resumes_exactly(corpus, tmp_path, processes):
     options = [*processes, "--trainer.max_epochs=3", "--ckpt_path=last", "--data.groups=[[vocals,bass]]"]
-    spawn(*fit_arguments(corpus, tmp_path / "whole", *options))
+    (spawn if processes else cli)(*fit_arguments(corpus, tmp_path / "whole", *options))
     broken = fit_arguments(corpus, tmp_path / "broken", *options)
     spawn(*broken, status=KILLED, KILL_AT="3")
     if processes:
@@ -62,7 +63,7 @@ def test_a_killed_run_resumes_exactly(corpus, tmp_path, processes):
     else:
         spawn(*broken, status=KILLED, KILL_SAVING="4")
     assert storage.read_checkpoint(tmp_path / "broken/checkpoints/last.ckpt")["global_step"] == 2
-    spawn(*broken)
+    (spawn if processes else cli)(*broken)
 
     whole, resumed = ranks(tmp_path / "whole"), ranks(tmp_path / "broken")
     assert len(whole) == len(resumed) == (2 if processes else 1)
@@ -178,7 +179,8 @@ def test_two_wandb_runs_differ_in_their_configs_where_their_settings_do(corpus, 
     configs = []
     for delta in (1e-5, 1e-3):
         options = ["--config", CONFIGS / "wandb.yaml", "--trainer.limit_val_batches=0", f"--model.delta={delta}"]
-        spawn(*fit_arguments(corpus, root := tmp_path / str(delta), *options))
+        cli(*fit_arguments(corpus, root := tmp_path / str(delta), *options))
+        wandb.finish()
         updates = [item for record in wandb_records(root) for item in record.config.update]
         configs.append({item.key: json.loads(item.value_json) for item in updates if item.key != "_wandb"})
     assert {key: value for key, value in configs[1].items() if configs[0][key] != value} == {"model.delta": 1e-3}

@@ -235,7 +235,7 @@ def test_a_resumed_run_logs_each_step_once_and_in_one_wandb_run(fit):
     assert [row["step"] for row in table(root / "metrics.csv") if row["train/loss"]] == ["0", "1", "2", "3"]
     events = EventAccumulator(str(root / "tensorboard")).Reload()
     assert [event.step for event in events.Scalars("train/loss")] == [0, 1, 2, 3]
-    assert len({path.name.rpartition("-")[2] for path in root.glob("wandb/offline-run-*")}) == 1
+    assert len({path.name.split("-")[3] for path in root.glob("wandb/offline-run-*")}) == 1
 
 
 @pytest.mark.parametrize(
