@@ -30,7 +30,7 @@ def build_parser() -> argparse.ArgumentParser:
     def command(name: str, summary: str, out: str) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
         sub.add_argument("--out", type=_path, required=True, metavar="DIR", help=out)
-        sub.add_argument("--overwrite", action="store_true", help="replace files that are already there")
+        sub.add_argument("--overwrite", action="store_true", help="replace our earlier results")
         return sub
 
     def add_model(sub: argparse.ArgumentParser) -> None:
@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--split-kit", action="store_true", help="also clean each drum's microphone of the other drums"
     )
     debleed.add_argument(
-        "--same-files", action="store_true", help="write each input back as one file, with its channels"
+        "--same-files", action="store_true", help="write a drop-in copy of each input, in its own format"
     )
     debleed.add_argument(
         "--amount", type=_share, default=1.0, help="share of the bleed to remove, from 0 to 1 (default: 1)"
@@ -78,7 +78,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--duration", type=_duration, metavar="S", help="take only so many seconds")
         sub.add_argument("--report", action="store_true", help="also write report.html, to hear and see what changed")
         formats = "wav", "wav24", "wav16", "flac", "flac16"
-        sub.add_argument("--format", choices=formats, help="(default: float wav)")
+        sub.add_argument("--format", choices=formats, help="(default: float wav, or with --same-files each file's own)")
         sub.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
     add_model(command("demo", "mix and separate a clip of real music", "write the mixture and the stems here"))

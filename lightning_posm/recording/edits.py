@@ -27,11 +27,12 @@ NEARBY_BINS = 65  # over which another track must be louder too, so that a room'
 def unmuted(tracks: Tensor, sample_rate: int) -> Tensor | None:
     """For (..., samples): 0 at each sample at which a track is muted, and else 1. None if no track is for long."""
     step = round(STEP_SECONDS * sample_rate)
-    steps = pad(tracks.detach(), (0, -tracks.shape[-1] % step), mode="replicate").unflatten(-1, (-1, step))
+    steps = tracks.detach().unfold(-1, min(step, tracks.shape[-1]), step)
     by_step = torch.linalg.vector_norm(steps, dim=-1).square() / step - steps.mean(-1).square() > MUTED
     if by_step.double().mean(-1).min() > 1 - HARMLESS_SHARE:
         return None
-    return by_step.to(tracks.dtype).unsqueeze(-1).expand_as(steps).flatten(-2)[..., : tracks.shape[-1]]
+    by_step = torch.cat([by_step, by_step[..., -1:]], -1)  # for the samples after the last whole step
+    return by_step.to(tracks.dtype).repeat_interleave(step, -1)[..., : tracks.shape[-1]]
 
 
 @torch.no_grad()

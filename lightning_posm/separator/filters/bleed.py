@@ -59,8 +59,8 @@ class BleedPlan(Plan):
 
     def attempts(self, excerpts: Sequence[Tensor]) -> list[Attempt]:
         """An attempt's excerpt has only the main tracks, each muted wherever it was turned down."""
-        tracks = [self._with_edits_muted(excerpt[self.main]) for excerpt in excerpts]
-        core = self.core.replace(spatial_model=self._spatial_model(torch.stack(tracks)))
+        tracks = torch.stack([self._with_edits_muted(excerpt[self.main]) for excerpt in excerpts])
+        core = self.core.replace(spatial_model=self._spatial_model(tracks))
         last = core.fit(torch.stack([self.own_band(each) for each in tracks]))
         return [Attempt(each, last, item) for item, each in enumerate(tracks)]
 
