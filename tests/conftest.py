@@ -132,6 +132,15 @@ def trained(corpus, tmp_path_factory):
 
 
 @pytest.fixture
+def wandb():
+    """For runs in this process. Afterwards its service is ended, or later tests' processes would write through it."""
+    import wandb
+
+    yield wandb
+    wandb.teardown()
+
+
+@pytest.fixture
 def fit(corpus, tmp_path):
     """Runs a config briefly. Returns the run's folder, or with `run=refusal` the error."""
 

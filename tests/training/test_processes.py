@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-import wandb
 import yaml
 from support import REPO, TINY, cli, logged, noise, spawn
 
@@ -175,7 +174,7 @@ def test_dashboards_get_everything_once_under_ddp(corpus, tmp_path):
     assert b"model.optimizer.lr" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
-def test_two_wandb_runs_differ_in_their_configs_where_their_settings_do(corpus, tmp_path):
+def test_two_wandb_runs_differ_in_their_configs_where_their_settings_do(corpus, tmp_path, wandb):
     configs = []
     for delta in (1e-5, 1e-3):
         options = ["--config", CONFIGS / "wandb.yaml", "--trainer.limit_val_batches=0", f"--model.delta={delta}"]

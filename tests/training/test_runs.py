@@ -221,13 +221,11 @@ def test_the_baseline_and_the_medians_are_in_metrics_csv(trained):
     assert all(len(logged(trained, name)) == 1 for name in ("val/ilrma/sdri", "val/ilrma/sdr/bass", "val/sdri_median"))
 
 
-def test_a_resumed_run_logs_each_step_once_and_in_one_wandb_run(fit):
+def test_a_resumed_run_logs_each_step_once_and_in_one_wandb_run(fit, wandb):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
     options = [f"--config={REPO}/configs/{name}.yaml" for name in ("wandb", "tensorboard")]
     options += ["--trainer.max_epochs=2", "--ckpt_path=last", "--trainer.limit_val_batches=0"]
-    import wandb
-
     fit(*options, '--trainer.callbacks+={"class_path": "support.StopAt", "init_args": {"step": 3}}', run=refusal)
     wandb.finish()
     root = fit(*options)
