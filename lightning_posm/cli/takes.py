@@ -8,14 +8,11 @@ from pathlib import Path
 import torch
 
 from lightning_posm import audio
-from lightning_posm.audio.naming import as_file_name, name_of
 from lightning_posm.cli.memory import release_surplus_memory
 from lightning_posm.errors import InputError
 from lightning_posm.progress import progress_bar
 from lightning_posm.separator.takes import REPORT
 from lightning_posm.text import printable
-
-__all__ = ["as_file_name", "device", "listed", "name_of", "progress", "say_written"]
 
 
 def listed(arguments: Sequence[Path]) -> list[Path]:

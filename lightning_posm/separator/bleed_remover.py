@@ -126,7 +126,7 @@ class BleedRemover(Pipeline):
             refines=(info.separation.post_filter if post_filter is None else post_filter) != 0,
             roles=roles,
             amount=amount,
-            tuning=replace(info.tuning, close_updates=info.tuning.close_updates or info.separation.n_outer),
+            tuning=info.tuning_for_close_tracks,
             estimator=storage.estimator_of(loaded),
             known_names=loaded.names,
         ).eval()

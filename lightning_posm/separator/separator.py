@@ -12,7 +12,7 @@ from lightning_posm import names
 from lightning_posm.audio.blocks import Queue
 from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings
 from lightning_posm.bss.settings import ONLY_FOR_IP, spatial_model_of, stored_for
-from lightning_posm.errors import require
+from lightning_posm.errors import InputError, require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
 from lightning_posm.recording import MicrophoneArray, Recording, Survey, survey
 from lightning_posm.recording.choosing import MAX_USED_CHANNELS
@@ -171,7 +171,7 @@ class Separator(Pipeline):
         blocks = self._render(recording, device, progress)
         if index is not None:
             require(recording.images, "minus needs the stems at every microphone. Fit with images=True.")
-            return _one_and_the_rest(recording.survey, (stems[:, index] for stems in blocks))
+            return _source_and_remainder(recording.survey, (stems[:, index] for stems in blocks))
         return (stems.transpose(0, 1) if recording.images else stems[0] for stems in blocks)
 
     def index_of(self, name: str) -> int:
@@ -303,11 +303,11 @@ class _DetectingSeparator(Separator):
         return found[0](waveform, sample_rate, **options)
 
     def fit(self, recording: Signal | Recording | Survey, **options: Any) -> Fit:  # type: ignore[override]
-        return self._for(recording, options).fit(recording, **options)
+        return self._with_detected_sources(recording, options).fit(recording, **options)
 
     def stream(self, recording: Signal | Recording | Survey | Fit, **options: Any) -> Iterator[Tensor]:  # type: ignore[override]
         if not isinstance(recording, Fit):
-            return self._for(recording, options).stream(recording, **options)
+            return self._with_detected_sources(recording, options).stream(recording, **options)
         self.sources = list(recording.sources)
         return separator_around(self.model, self.sources, **self.settings).stream(recording, **options)
 
@@ -316,9 +316,9 @@ class _DetectingSeparator(Separator):
     ) -> Survey:
         return survey(recording, MicrophoneArray(2, ref_mic), channels)
 
-    def _for(self, recording: Signal | Recording | Survey, options: dict[str, Any]) -> Separator:
-        require(not isinstance(recording, Survey), "A survey depends on what plays. Give the recording itself.")
-        assert not isinstance(recording, Survey)
+    def _with_detected_sources(self, recording: Signal | Recording | Survey, options: dict[str, Any]) -> Separator:
+        if isinstance(recording, Survey):
+            raise InputError("A survey depends on what plays. Give the recording itself.")
         return self.for_recording(recording, options.get("channels"), options.get("minus"))
 
     def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
@@ -365,7 +365,7 @@ def _players_in_rest(networks: Sequence[nn.Module | None], tuning: Tuning) -> tu
     return [Instrument(rest.network, name) for name in more], [0, 1] + [owner] * len(more)
 
 
-def _one_and_the_rest(surveyed: Survey, images: Iterable[Tensor]) -> Iterator[Tensor]:
+def _source_and_remainder(surveyed: Survey, images: Iterable[Tensor]) -> Iterator[Tensor]:
     """From blocks of one source's image, blocks (2, all channels, samples) of it and of the recording without it."""
     recording = surveyed.recording
     original = Queue(recording.blocks(), recording.n_channels)

@@ -45,7 +45,7 @@ def cleaned(
     roles = [Role(None, n, name) if name in DRUMS else Role(name, n) for name, n in zip(names, tracks, strict=True)]
     networks = [model.networks.get(role.instrument or "") for role in roles]
     info = model.info
-    tuning = replace(info.tuning, close_updates=info.tuning.close_updates or info.separation.n_outer)
+    tuning = info.tuning_for_close_tracks
     remover = BleedRemover(
         networks, tracks, names, info.sample_rate, info.stft, model.full_band, roles=roles, tuning=tuning
     )

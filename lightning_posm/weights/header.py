@@ -49,6 +49,11 @@ class ModelInfo:
     spatial_model: dict[str, Any] | None = None
     tuning: Tuning = field(default_factory=Tuning)
 
+    @property
+    def tuning_for_close_tracks(self) -> Tuning:
+        """`tuning`, in which close microphones get an array's number of network updates unless it has its own."""
+        return replace(self.tuning, close_updates=self.tuning.close_updates or self.separation.n_outer)
+
     def to_dict(self) -> dict[str, Any]:
         return {"format_version": FORMAT_VERSION, **asdict(self)}
 

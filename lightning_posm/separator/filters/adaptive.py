@@ -9,15 +9,14 @@ from torch import Tensor
 from lightning_posm.bss import Iteration
 from lightning_posm.bss.algorithm import SpatialFit
 from lightning_posm.bss.stft import apply_matrices
-from lightning_posm.bss.tensors import matmul
+from lightning_posm.bss.tensors import TINY, matmul
 from lightning_posm.separator.filters import guides
 from lightning_posm.separator.filters.plan import Attempt, FirstPass, Plan, best_stems, sounding_frames
 
 FULL_EXCERPT_SOURCES = 2.4  # More sources get a shorter excerpt, as more than two microphones do.
 FITTING_ITERATIONS, RENDERING_ITERATIONS = 10, 3  # in the bands above the networks'
-ROUGH_WEIGHT = (
-    0.35  # In those bands, a block's guide is a geometric mean in which the fixed filters' stems count so much.
-)
+# In those bands, a block's guide is a geometric mean, in which the fixed filters' stems have this weight.
+ROUGH_WEIGHT = 0.35
 LOAD = 1e-6  # of a covariance's mean diagonal
 
 
@@ -100,7 +99,7 @@ class AdaptivePlan(Plan):
     def _upper_stems(self, x: Tensor, rough: Tensor, start: SpatialFit, below: Tensor) -> Tensor:
         """Fixed filters know where a source is, and its envelope `below` when it plays. The guide has both."""
         envelope = guides.deviation_above(x, below)
-        deviation = torch.lerp((envelope + guides.TINY).log(), guides.magnitude(rough).log(), ROUGH_WEIGHT).exp()
+        deviation = torch.lerp((envelope + TINY).log(), guides.magnitude(rough).log(), ROUGH_WEIGHT).exp()
         return self._stems(self._fit_guided(x, deviation, RENDERING_ITERATIONS, start))
 
     def _fit_guided(self, band: Tensor, deviation: Tensor, n_inner: int, start: SpatialFit | None = None) -> Iteration:
