@@ -35,7 +35,6 @@ data:
   batches_per_epoch: 100  # ours
   augmentation:
     gain: [0.05, 1.0]  # ours
-  num_workers: 2
 trainer:
   default_root_dir: runs/paper
   max_epochs: 2000

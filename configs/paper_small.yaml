@@ -7,7 +7,6 @@ model:
     centre_frame: false  # every frame of an example counts, which makes the data ten times cheaper
 data:
   batch_size: 8
-  num_workers: 0
   augmentation:  # for a corpus far smaller than DSD100
     gain: [0.05, 1.0]
     normalise: true

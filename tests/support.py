@@ -9,6 +9,7 @@ import signal
 import subprocess
 import sys
 import time
+import traceback
 from functools import cache
 from pathlib import Path
 
@@ -16,6 +17,7 @@ import pytest
 import torch
 from lightning import Callback
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import InputError, audio
 from lightning_posm.cli import main
@@ -259,3 +261,47 @@ class Stuck(Callback):
         if self.fate == "error":
             raise InputError("The first rank has failed.")
         signal.raise_signal(signal.Signals[self.fate])
+
+
+# Operations that read a value on the host, whose result's shape depends on values, or that copy host data to the device
+WAITING = (
+    "_local_scalar_dense is_nonzero equal nonzero masked_select _linalg_check_errors _linalg_eigh _linalg_svd "
+    "_unique2 repeat_interleave lift_fresh"
+).split()
+
+
+class Waits(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls, self.n_operations = [], 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        name = function.overloadpacket.__name__
+        by_mask = name.startswith("index") and any(getattr(each, "dtype", None) == torch.bool for each in _listed(args))
+        self.n_operations += 1
+        if (name in WAITING or by_mask) and not _is_within("upload", "cut"):
+            self.calls.append(name)
+        return function(*args, **(kwargs or {}))
+
+
+def _listed(args):
+    return [each for arg in args if isinstance(arg, list | tuple) for each in arg]
+
+
+def _is_within(*functions):
+    """`upload` copies without waiting, and the loader's `cut` works on the host."""
+    return any(frame.f_code.co_name in functions for frame, _ in traceback.walk_stack(None))
+
+
+class CountWaits(Callback):
+    """Keeps a `Waits` for each training step, which also covers the mixing of its batch."""
+
+    steps = ()
+
+    def on_train_epoch_start(self, trainer, pl_module):
+        CountWaits.steps = [Waits().__enter__()]
+
+    def on_train_batch_end(self, trainer, *_):
+        self.steps[-1].__exit__(None, None, None)
+        if not trainer.is_last_batch:
+            self.steps.append(Waits().__enter__())

@@ -31,6 +31,13 @@ def level(values: Tensor) -> Tensor:
     return peak * ((power(scaled) if scaled.is_complex() else scaled.square()).mean(axes, keepdim=True) + 1e-20).sqrt()
 
 
+def upload(values: Any, like: Tensor) -> Tensor:
+    """Numbers of the host on the device of `like`, with no wait for that device. Real ones get its precision."""
+    tensor = torch.as_tensor(values, device="cpu")
+    tensor = tensor.to(like.dtype.to_real()) if tensor.is_floating_point() else tensor
+    return (tensor.pin_memory() if like.is_cuda else tensor).to(like.device, non_blocking=True)
+
+
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right`, the one operation of the iteration that torch's settings would round."""
     if left.dtype in _DOUBLE and products_are_rounded(left.device.type):

@@ -45,7 +45,7 @@ class Stem:
             return torch.from_numpy(np.array(samples.reshape(self.n_channels, -1)[:, start : start + length]))
         if start + length <= self.n_samples:
             return torch.from_numpy(np.array(samples[start : start + length]))
-        return torch.from_numpy(np.resize(np.roll(np.asarray(samples), -start), length))
+        return torch.from_numpy(np.resize(np.concatenate([samples[start:], samples[: min(start, length)]]), length))
 
 
 @dataclass(frozen=True)

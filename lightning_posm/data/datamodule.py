@@ -6,7 +6,9 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import LightningDataModule
+from lightning.pytorch.utilities import suggested_max_num_workers
 from torch.utils.data import DataLoader, Subset
 
 from lightning_posm import audio
@@ -24,13 +26,16 @@ from lightning_posm.data.mixtures import (
     scoring_rooms,
 )
 from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, cache_images
-from lightning_posm.data.sampling import Augmentation, StemSampler
+from lightning_posm.data.rooms import TrainingRooms
+from lightning_posm.data.sampling import Augmentation, ResidentCorpus, StemSampler
 from lightning_posm.data.scenes import PLAIN, SceneBatches, Scenes, check_scenes
 from lightning_posm.data.synthetic import synthetic_corpus
-from lightning_posm.data.training_batches import SingleChannelBatches, TrainingBatches
-from lightning_posm.errors import require
+from lightning_posm.data.training_batches import Mixer, MixingLoader, SingleChannelBatches, TrainingBatches
+from lightning_posm.errors import InputError, require
 from lightning_posm.names import REST, clean
 
+RESIDENT_SHARE = 0.25  # A corpus stays on the GPU if it takes less than this share of the memory.
+MOST_WORKERS = 4  # by default. They only cut excerpts
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
 
@@ -56,7 +61,7 @@ class StemDataModule(LightningDataModule):
         exclude: Patterns such as "Slakh*" for training tracks to leave out.
         allow_changed_corpus: Resume even though the training tracks differ from the checkpoint's.
         cache_dir: Folder of decoded audio. By default, lightning-posm in the user's cache folder.
-        num_workers: Loader processes on each rank.
+        num_workers: Loader processes on each rank. By default, none on a CPU and up to four beside a GPU.
         mics: Microphones of a validation or test mixture. By default, one for each source.
         scenes: Draw multichannel training mixtures as these scenes, in place of `groups` and `extra_groups`.
         extra_roots: More corpora, of which only the training tracks are used.
@@ -88,7 +93,7 @@ class StemDataModule(LightningDataModule):
         exclude: list[str] | None = None,
         allow_changed_corpus: bool = False,
         cache_dir: Path | None = None,
-        num_workers: int = 0,
+        num_workers: int | None = None,
         mics: int | None = None,
         scenes: Scenes | None = None,
         extra_roots: list[Path] | None = None,
@@ -112,7 +117,7 @@ class StemDataModule(LightningDataModule):
         self.fresh_every = fresh_every
         require(min(segment_seconds, excerpt_seconds) >= 1, "segment_seconds and excerpt_seconds must be 1 or more.")
         require(0 <= measured_share <= 1, f"measured_share must be from 0 to 1, not {measured_share}.")
-        require(min(num_workers, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
+        require(min(num_workers or 0, simulated_rooms) >= 0, "num_workers and simulated_rooms can't be negative.")
         require(simulated_rooms or rirs or training_rirs, "With simulated_rooms 0 and no rirs, there are no rooms.")
         self.root, self.rirs, self.training_rirs = (
             path and Path(path).expanduser() for path in (root, rirs, training_rirs)
@@ -151,6 +156,7 @@ class StemDataModule(LightningDataModule):
         if stage == "fit":
             self.training_tracks = [track for track in cached if track.split == "train"]
             self.batches = self._training_batches()
+            self.mixer = Mixer(self.batches, self._device())
 
     def _setup_rooms_and_stems(self, tracks: list[corpus.Track], splits: tuple[str, ...]) -> list[cache.CachedTrack]:
         places = scoring_rooms(self.rirs, self.sample_rate, self._room_size(), self.cache_dir)
@@ -176,9 +182,9 @@ class StemDataModule(LightningDataModule):
         """With `overfit_batches`, every epoch has the same batches."""
         self.batches.batch_size = self.batch_size  # which Lightning's tuner changes
         if getattr(self.trainer, "overfit_batches", 0) > 0:
-            return DataLoader(Subset(self.batches, range(self.batches_per_epoch)), batch_size=None)
+            return MixingLoader(Subset(self.batches, range(self.batches_per_epoch)), self.mixer, batch_size=None)
         return training_batches.numbered_batches(
-            self.batches, lambda: self.batches_done, self.batches_per_epoch, self.num_workers
+            self.batches, self.mixer, lambda: self.batches_done, self.batches_per_epoch, self._n_workers()
         )
 
     def val_dataloader(self) -> DataLoader[Any]:
@@ -195,9 +201,10 @@ class StemDataModule(LightningDataModule):
         require(paths, f"{self.recordings} holds no audio files. Check the path.")
         folders = naming.distinct([naming.name_of(path) for path in paths])
         sources = self.groups[0] if len(self.groups) == 1 else []
-        return self._split_across_ranks(
-            [{"path": str(path), "name": name, "sources": sources} for path, name in zip(paths, folders, strict=True)]
-        )
+        items = [
+            {"path": str(path), "name": name, "sources": sources} for path, name in zip(paths, folders, strict=True)
+        ]
+        return self._split_across_ranks(training_batches.dealt(items, list(map(_size_of, paths)), self._rank()[1]))
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if self.trainer and self.trainer.training:
@@ -263,10 +270,10 @@ class StemDataModule(LightningDataModule):
         common |= {"seed": self.seed, "rank": self._rank()[0], "fresh_every": self.fresh_every}
         if self.images:
             common["sources"] = [name for name in self.sources if name != REST]
-            return RecordedBatches(
-                **common, simulated=[], measured=[], measured_share=0, multichannel=self.multichannel
-            )
-        common |= {"measured": self.measured, "measured_share": self.measured_share}
+            return RecordedBatches(**common, rooms=TrainingRooms([], [], 0), multichannel=self.multichannel)
+        device = self._device()
+        memory = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
+        common["is_resident"] = ResidentCorpus.n_bytes(sampler) < RESIDENT_SHARE * memory
         scenes = self.scenes if self.multichannel else None
         mixed = set(chain(*self.groups, *self.extra_groups)) if self.multichannel and not scenes else set()
         instruments = [name for name in self.sources if name != REST]
@@ -275,32 +282,22 @@ class StemDataModule(LightningDataModule):
             require(name in sampler.sources, f"Every training stem of {name!r} is silent. Check the corpus.")
         if scenes:
             simulated = simulation.training_rooms(self.simulated_rooms, self.sample_rate, self.cache_dir)
+        else:
+            n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
+            seeds = range(simulation.FIRST_TRAINING_SEED, simulation.FIRST_TRAINING_SEED + n_rooms)
+            simulated = simulation.simulated_rooms(seeds, self.sample_rate, self._room_size(), self.cache_dir)
+        common["rooms"] = TrainingRooms(simulated, self.measured, self.measured_share)
+        if scenes:
             kits = load_kits(self.kits, self.sample_rate)
             instruments = sampler.sources if self.solos else instruments
-            check_scenes(scenes, [*simulated, *self.measured], kits, instruments)
-            return SceneBatches(
-                **common,
-                simulated=simulated,
-                instruments=instruments,
-                scenes=scenes,
-                sample_rate=self.sample_rate,
-                kits=kits,
-                featured=list(self.solos),
-            )
-        n_rooms = self.simulated_rooms if self.multichannel or self.augmentation.reverb else 0
-        seeds = range(simulation.FIRST_TRAINING_SEED, simulation.FIRST_TRAINING_SEED + n_rooms)
-        common["simulated"] = simulation.simulated_rooms(seeds, self.sample_rate, self._room_size(), self.cache_dir)
+            check_scenes(scenes, common["rooms"], kits, instruments)
+            return SceneBatches(**common, instruments=instruments, scenes=scenes, kits=kits, featured=list(self.solos))
         if not self.multichannel:
             return SingleChannelBatches(**common)
         for name in self.sources:
             require(any(name in group for group in self.groups), f"No group has {name!r}, so it can't train. Add one.")
         return SceneBatches(
-            **common,
-            instruments=instruments,
-            scenes=PLAIN,
-            sample_rate=self.sample_rate,
-            groups=self.groups,
-            extra_groups=self.extra_groups,
+            **common, instruments=instruments, scenes=PLAIN, groups=self.groups, extra_groups=self.extra_groups
         )
 
     def _training_stems(self) -> dict[str, cache.Stem]:
@@ -319,5 +316,24 @@ class StemDataModule(LightningDataModule):
     def _rank(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
+    def _device(self) -> torch.device:
+        return self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+
+    def _n_workers(self) -> int:
+        if self.num_workers is not None:
+            return self.num_workers
+        if self.trainer is None or self._device().type == "cpu":
+            return 0
+        return min(MOST_WORKERS, suggested_max_num_workers(self.trainer.num_devices))
+
     def _split_across_ranks(self, items: Any) -> DataLoader[Any]:
-        return training_batches.split_across_ranks(items, *self._rank(), self.num_workers)
+        return training_batches.split_across_ranks(items, *self._rank(), self._n_workers(), self._device())
+
+
+def _size_of(recording: Path) -> int:
+    """Its samples in all channels. A file that can't be read is reported when its turn comes."""
+    try:
+        file = audio.AudioFile(recording)
+    except (InputError, OSError):
+        return 0
+    return file.n_samples * file.n_channels

@@ -10,9 +10,13 @@ import numpy as np
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lightning_posm import audio
-from lightning_posm.data.effects import equalise, gain_between
+from lightning_posm.bss.tensors import upload
+from lightning_posm.data import effects
+from lightning_posm.data.effects import gain_between
+from lightning_posm.data.rooms import some_of
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS
 
@@ -29,78 +33,85 @@ LEVELS = {
     "ride": (-20, -6),
 }
 LONGEST_HIT = 3.0  # seconds
-TUNING, EQUALISATION = 4.0, 6.0  # the largest changes to a piece, in semitones and in dB
-CORNERS = np.geomspace(50, 20000, 18)  # Hz. A microphone's equalisation, its colour, is linear between these
+VARIANTS = 2  # A beat uses so many hits of each piece.
+SEMITONES, EQUALISATION = range(-4, 5), 6.0  # The changes of a piece's pitch, and the largest of its tone in dB.
+CORNERS = tuple(np.geomspace(50, 20000, 18))  # Hz. A microphone's frequency response is linear between these.
 TREBLE_DB = (-10, 8)  # the range of a treble shelf that all microphones of a set-up share
 RINGING_SHARE = 0.4  # of the microphones, which stand near a drum that rings in sympathy
 MODES = np.array([1.0, 1.59, 2.14, 2.3])  # of a circular membrane, as multiples of the lowest
+RINGING_DB, MODE_WIDTHS = (-6, 20), (1, 6)  # The ranges of a mode's peak, and of half its bandwidth in Hz.
 LONGEST_DELAY = 0.0015  # seconds, or half a metre
 
 
 @dataclass(frozen=True)
-class SetUp:
-    """The frequency responses of the microphones around a kit. Each array has a row for every microphone."""
-
-    colours: np.ndarray  # dB at the `CORNERS`
-    pitches: np.ndarray  # Hz, of each mode that it hears ringing
-    widths: np.ndarray  # Hz, half of each mode's bandwidth
-    peaks: np.ndarray  # gains, which are 0 for a microphone that hears no ringing
-
-    @classmethod
-    def draw(cls, n_mics: int, rng: np.random.Generator) -> "SetUp":
-        shelf = np.interp(CORNERS, [rng.uniform(1000, 4000), 9000], [0, rng.uniform(*TREBLE_DB)])
-        colours = shelf + rng.normal(0, 2.5, len(CORNERS)) + rng.normal(0, 2, (n_mics, len(CORNERS)))
-        shape = (n_mics, len(MODES))
-        pitches = 60 * 4 ** rng.random((n_mics, 1)) * MODES * rng.uniform(0.95, 1.05, shape)
-        peaks = 10 ** (rng.uniform(-6, 20, shape) / 20) * (rng.random((n_mics, 1)) < RINGING_SHARE)
-        return cls(colours, pitches, rng.uniform(1, 6, shape), peaks)
-
-    def response(self, hertz: Tensor, rng: np.random.Generator) -> Tensor:
-        """The transfer functions (mics, frequencies) from one drum or cymbal, at a random distance from each."""
-        decibels = np.stack([np.interp(hertz.numpy(), CORNERS, colour) + rng.normal(0, 1.5) for colour in self.colours])
-        delays = torch.from_numpy(rng.uniform(0, LONGEST_DELAY, (len(decibels), 1))).float()
-        direct = torch.polar(10 ** (torch.from_numpy(decibels).float() / 20), -2 * torch.pi * hertz * delays)
-        pitch, width, peak = (
-            torch.from_numpy(each).float()[..., None] for each in (self.pitches, self.widths, self.peaks)
-        )
-        ringing = peak * 2j * width * hertz / (pitch.square() - hertz.square() + 2j * width * hertz)
-        return direct * (1 + ringing.sum(1))
-
-
-@dataclass(frozen=True)
 class Kit:
-    hits: dict[str, list[Tensor]]  # for each piece, (channels, samples)
+    hits: Tensor  # (hits, channels, samples), each followed by silence
+    pieces: dict[str, list[int]]  # the indices of each piece's hits
     sample_rate: int
 
     @property
     def is_multichannel(self) -> bool:
-        return len(self.hits["kick"][0]) == N_CHANNELS
+        return self.hits.shape[1] == N_CHANNELS
 
-    def play(self, n_samples: int, rng: np.random.Generator) -> Tensor:
-        """A random beat on a copy of the kit with another tuning and set-up: (`DRUMS`, channels, samples)."""
-        n_channels = len(self.hits["kick"][0])
-        set_up = SetUp.draw(n_channels, rng)
-        hits = {piece: self._varied(piece, set_up, rng) for piece in self.hits}
-        played = torch.zeros(len(DRUMS), n_channels, n_samples)
-        for seconds, piece, decibels in _beat(n_samples / self.sample_rate, rng):
-            if piece in hits and (start := int(seconds * self.sample_rate)) < n_samples:
-                hit = hits[piece][rng.integers(len(hits[piece]))][:, : n_samples - start]
-                played[DRUM_OF_PIECE[piece], :, start : start + hit.shape[1]].add_(hit, alpha=10 ** (decibels / 20))
-        return played
+    def play(self, count: int, n_samples: int, rng: np.random.Generator) -> Tensor:
+        """Random beats, each with another tuning and other microphones: (count, `DRUMS`, channels, samples)."""
+        hits, names = self._varied(count, rng), list(self.pieces)
+        size = next_fast_len(max(n_samples, hits.shape[-1]), real=True)  # The last hits ring on into the start.
+        strokes = np.array([
+            (beat, names.index(piece), rng.random() * VARIANTS, seconds * self.sample_rate % size, decibels)
+            for beat in range(count)
+            for seconds, piece, decibels in _beat(n_samples / self.sample_rate, rng)
+            if piece in self.pieces
+        ]).reshape(-1, 5)  # fmt: skip
+        impulses = hits.new_zeros(count, len(names), VARIANTS, size)
+        impulses.index_put_(tuple(upload(strokes[:, :4].T.astype(int), hits)), upload(10 ** (strokes[:, 4] / 20), hits))
+        by_piece = torch.fft.rfft(hits, size).mul_(torch.fft.rfft(impulses).unsqueeze(3)).sum(2)
+        by_drum = by_piece.new_zeros(count, len(DRUMS), *by_piece.shape[2:])
+        by_drum.index_add_(1, upload([DRUM_OF_PIECE[name] for name in names], hits), by_piece)
+        return torch.fft.irfft(by_drum, size)[..., :n_samples]
 
-    def _varied(self, piece: str, set_up: SetUp, rng: np.random.Generator) -> list[Tensor]:
-        """One or two of a piece's hits, with another tuning, decay, equalisation and level."""
-        chosen = [self.hits[piece][n] for n in rng.permutation(len(self.hits[piece]))[:2]]
-        hits = torch.nn.utils.rnn.pad_sequence([hit.T for hit in chosen]).permute(1, 2, 0)
-        stored = next_fast_len(hits.shape[-1], real=True)
-        length = next_fast_len(round(stored * 2 ** (rng.uniform(-TUNING, TUNING) / 12)), real=True)
-        spectra = equalise(torch.fft.rfft(hits, stored), EQUALISATION, rng)
-        hertz = torch.arange(spectra.shape[-1]) * (self.sample_rate / length)
-        hits = torch.fft.irfft(spectra * set_up.response(hertz, rng), length)
-        seconds = torch.arange(length) / self.sample_rate
-        hits = hits * torch.exp(-seconds * max(0.0, rng.uniform(-5, 5))) * (20 * seconds.flip(0)).clamp(max=1)
-        attack = hits[:, OVERHEADS if self.is_multichannel else [0], : self.sample_rate // 10]
-        return list(hits * gain_between(LEVELS[piece], rng) / (attack.std((1, 2), keepdim=True) + 1e-9))
+    def _varied(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Hits (count, pieces, `VARIANTS`, channels, samples) with other tunings, decays, microphones and levels."""
+        shape, n_samples = (count, len(self.pieces)), self.hits.shape[-1]
+        chosen = [np.take(each, some_of(np.full(count, len(each)), VARIANTS, rng)) for each in self.pieces.values()]
+        hits = self.hits[upload(np.stack(chosen, 1).reshape(-1, VARIANTS), self.hits)]
+        lengths = [next_fast_len(round(n_samples * 2 ** (each / 12)), real=True) for each in SEMITONES]
+        spectra = effects.retuned_spectra(hits, rng.choice(lengths, len(hits)), n_samples).unflatten(0, shape)
+        hits = torch.fft.irfft(spectra * microphone_responses(spectra, self.sample_rate, rng), n_samples)
+
+        seconds = torch.arange(n_samples, device=hits.device) / self.sample_rate
+        decay = upload(rng.uniform(-5, 5, (*shape, 1, 1, 1)).clip(max=0), hits)
+        hits = hits * (torch.exp(seconds * decay) * (20 * seconds.flip(0)).clamp(max=1))
+        overheads = slice(OVERHEADS[0], OVERHEADS[1] + 1) if self.is_multichannel else slice(1)
+        attacks = hits[..., overheads, : self.sample_rate // 10].std((-2, -1), keepdim=True)
+        levels = np.stack([gain_between(LEVELS[piece], rng, count, 1, 1, 1) for piece in self.pieces], 1)
+        return hits * (upload(levels, hits) / (attacks + 1e-9))
+
+
+def microphone_responses(spectra: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
+    """For `spectra` (kits, pieces, hits, mics, bins), the transfer functions from each piece to each microphone."""
+    n_kits, n_pieces, _, n_mics, n_bins = spectra.shape
+    decibels = effects.treble_shelves(CORNERS, TREBLE_DB, n_kits, rng) + rng.normal(0, 2.5, (n_kits, len(CORNERS)))
+    decibels = decibels[:, None, None, None] + rng.normal(0, 2, (n_kits, 1, 1, n_mics, len(CORNERS)))
+    decibels = decibels + rng.normal(0, 1.5, (n_kits, n_pieces, 1, n_mics, 1))
+    gains = effects.curve(10 ** (decibels / 20), CORNERS, sample_rate / 2, spectra)
+    gains = gains * effects.equaliser(EQUALISATION, (n_kits, n_pieces, 1, 1), spectra, rng)
+    hertz = torch.linspace(0, sample_rate / 2, n_bins, device=spectra.device)
+    turns = upload(rng.uniform(-2 * np.pi * LONGEST_DELAY, 0, (n_kits, n_pieces, 1, n_mics, 1)), spectra)
+    return torch.polar(gains, hertz * turns) * ringing(rng.random((n_kits, 1, 1, n_mics)) < RINGING_SHARE, hertz, rng)
+
+
+def ringing(rings: np.ndarray, hertz: Tensor, rng: np.random.Generator) -> Tensor:
+    """Transfer functions (..., frequencies) of microphones, of which those that `rings` marks stand near a drum.
+
+    A drum rings in sympathy when its neighbours are struck, at the modes of its head.
+    """
+    shape = (*rings.shape, len(MODES))
+    pitches = 60 * 4 ** rng.random((*rings.shape, 1)) * MODES * rng.uniform(0.95, 1.05, shape)
+    peaks = gain_between(RINGING_DB, rng, *shape) * rings[..., None]
+    pitch, width, peak = upload(np.stack([pitches, rng.uniform(*MODE_WIDTHS, shape), peaks])[..., None], hertz)
+    damping = 2j * width * hertz
+    return 1 + (peak * damping / (pitch.square() - hertz.square() + damping)).sum(-2)
 
 
 def load_kits(folders: Sequence[Path], sample_rate: int) -> list[Kit]:
@@ -129,7 +140,10 @@ def _load_kit(folder: Path, sample_rate: int) -> Kit | None:
         require(piece in hits, f"The kit {folder} has no {piece}. Add {piece}-1.wav.")
     n_channels = {len(hit) for each in hits.values() for hit in each}
     require(len(n_channels) == 1, f"Only some hits in {folder} have {N_CHANNELS} channels. Give all of them as many.")
-    return Kit(dict(hits), sample_rate)
+    listed = [(piece, hit) for piece, each in hits.items() for hit in each]
+    n_samples = next_fast_len(max(hit.shape[1] for _, hit in listed), real=True)
+    padded = torch.stack([pad(hit, (0, n_samples - hit.shape[1])) for _, hit in listed])
+    return Kit(padded, {piece: [n for n, each in enumerate(listed) if each[0] == piece] for piece in hits}, sample_rate)
 
 
 def _beat(seconds: float, rng: np.random.Generator) -> Iterator[tuple[float, str, float]]:

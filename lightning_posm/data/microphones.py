@@ -1,4 +1,7 @@
-"""How the players of a training scene reach its microphones: an array in the room, or close microphones."""
+"""How the players of training scenes reach the microphones: an array in the room, or close microphones.
+
+All scenes of a batch are made together. They have the same microphones, and each has a room of its own.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,149 +11,177 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from lightning_posm.data import kits
-from lightning_posm.data.effects import equalise, gain_between, reverberation_of
-from lightning_posm.data.rooms import Room, convolve, unit_gain
-from lightning_posm.names import DRUMS
+from lightning_posm.bss.tensors import upload
+from lightning_posm.data import effects, kits
+from lightning_posm.data.effects import gain_between
+from lightning_posm.data.rooms import TrainingRooms, some_of, unit_gain
 
 BLEED_DB, OWN_ROOM_DB = (-22, 8), (-28, -8)  # in a close microphone, against its own player's direct sound
 DIRECT_INPUTS, DRY, DIFFUSE = 0.12, 0.2, 0.4  # shares of the tracks: with no bleed, no room, and no direct bleed
 KIT_BLEED_DB = (-26, -2)  # of a drum in another drum's microphone
+PATH_EQUALISATION = 7.0  # dB. Several microphones on one player each hear another tone.
+NOISE_POSITIONS = 4
 
 
 @dataclass(frozen=True)
-class Player:
-    """What one instrument plays."""
+class Players:
+    """What the players of all scenes play. The arrays have an entry for each player."""
 
-    source: int  # the index of its name. A player without a name has the index after the last
-    parts: Tensor  # (parts, samples), each from a place of its own. A point source has one
-    recorded: Tensor | None = None  # (kits.N_CHANNELS, samples): a real kit's images, used where they can be
+    scenes: np.ndarray
+    sources: np.ndarray  # the index of its name. A player without a name has the index after the last
+    n_parts: np.ndarray  # each of which sounds from a place of its own. A point source has one
+    parts: Tensor  # (parts, samples), player after player
+    is_recorded: np.ndarray  # whether it is a multichannel kit, whose own images take the place of its parts
+    recorded: Tensor | None = None  # those images: (such players, kits.N_CHANNELS, samples)
 
+    @property
+    def owners(self) -> np.ndarray:
+        """The player of each part."""
+        return np.repeat(np.arange(len(self.scenes)), self.n_parts)
 
-def array_images(players: Sequence[Player], room: Room, n_mics: int, rng: np.random.Generator) -> Tensor:
-    """(players, mics, samples). A player's parts come from neighbouring positions, as far as the room has any left."""
-    order, mics = (rng.permutation(size).tolist() for size in room.responses.shape[:2])
-    responses = unit_gain(room.responses[:, mics[:n_mics]])
-    free, images = order[len(players) :], []
-    for player, position in zip(players, order, strict=False):
-        if player.recorded is not None and n_mics <= 4:
-            heard = player.recorded[_distant_channels(n_mics, rng)]
-            images.append(heard / (heard.std(1, keepdim=True) + 1e-20) * player.parts.sum(0).std())
-            continue
-        places = [position, *sorted(free, key=lambda other: abs(other - position))[: len(player.parts) - 1]]
-        free = [other for other in free if other not in places]
-        places = [places[n % len(places)] for n in range(len(player.parts))]
-        images.append(convolve(player.parts, responses[places]).sum(0))
-    return torch.stack(images)
+    def with_recorded(self, images: Tensor, channels: Sequence[Sequence[int]]) -> Tensor:
+        """`images` (players, mics, samples), with these `channels` of each multichannel kit."""
+        if self.recorded is None:
+            return images
+        heard = self.recorded.take_along_dim(upload(np.array(channels)[..., None], images), 1)
+        return images.index_copy_(0, upload(np.flatnonzero(self.is_recorded), images), heard)
 
 
-def close_images(
-    players: Sequence[Player], tracks: Sequence[int], room: Room, sample_rate: int, rng: np.random.Generator
-) -> Tensor:
-    """(players, tracks, samples). Each track is on the source with its index, and hears the others through the room."""
-    paths = _paths(room)
-    amounts = [0.0 if rng.random() < DIRECT_INPUTS else gain_between(BLEED_DB, rng) for _ in tracks]
-    images = []
-    for player in players:
-        own = [player.source == source for source in tracks]
-        gains = torch.tensor(
-            [
-                1.0 if is_own else amount * gain_between((-12, 0), rng)
-                for is_own, amount in zip(own, amounts, strict=True)
-            ]
+@dataclass(frozen=True)
+class Stage:
+    """The rooms of a batch's scenes."""
+
+    rooms: TrainingRooms
+    chosen: np.ndarray  # for each scene, the index of its room
+    sample_rate: int
+    rng: np.random.Generator
+
+    def array_images(self, players: Players, n_mics: int) -> Tensor:
+        """(players, mics, samples)."""
+        positions = []
+        for scene, room in enumerate(self.chosen):
+            positions += _positions(players.n_parts[players.scenes == scene], self.rooms.n_positions[room], self.rng)
+        scenes, mics = players.scenes[players.owners], some_of(self.rooms.n_mics[self.chosen], n_mics, self.rng)
+        responses = self.rooms.responses(self.chosen[scenes, None], np.array(positions)[:, None], mics[scenes])
+        images = _mixed_down(_spectra_through(players.parts, unit_gain(responses)), players, responses)
+        return players.with_recorded(
+            images, [_distant_channels(n_mics, self.rng) for _ in range(players.is_recorded.sum())]
         )
-        if player.recorded is not None:
-            heard = player.recorded[_channels_on_stage(own, rng)]
-            heard = heard / (heard.std(1, keepdim=True) + 1e-20) * player.parts.sum(0).std()
-        else:
-            responses = [[_path(paths, is_own, sample_rate, rng) for is_own in own] for _ in player.parts]
-            heard = _mix_down(player.parts, responses, rng if sum(own) > 1 else None)
-        images.append(heard * gains[:, None])
-    return torch.stack(images)
+
+    def close_images(self, players: Players, tracks: Sequence[int]) -> Tensor:
+        """(players, tracks, samples). Each track is on the source with its index, and also hears the others."""
+        rng, owners, is_own = self.rng, players.owners, players.sources[:, None] == np.array(tracks)
+        responses = self._paths(players.scenes[owners], is_own[owners])
+        spectra = _spectra_through(players.parts, responses)
+        if (has_several := is_own.sum(1)[owners] > 1).any():
+            spectra *= effects.equaliser(
+                PATH_EQUALISATION * has_several[:, None, None], spectra.shape[:2], spectra, rng
+            )
+        channels = [_channels_on_stage(each, rng) for each in is_own[players.is_recorded]]
+        images = players.with_recorded(_mixed_down(spectra, players, responses), channels)
+        shape = len(self.chosen), len(tracks)
+        amounts = gain_between(BLEED_DB, rng, *shape) * (rng.random(shape) >= DIRECT_INPUTS)
+        gains = np.where(is_own, 1, amounts[players.scenes] * gain_between((-12, 0), rng, *is_own.shape))
+        return images * upload(gains[..., None], images)
+
+    def kit_images(self, beats: Tensor) -> Tensor:
+        """Beats (scenes, drums, channels, samples) on a microphone for each drum but the last, and two overheads.
+
+        A multichannel kit keeps its real bleed, at other levels. For a mono kit the bleed is simulated.
+        """
+        rng, (n_scenes, n_drums, n_channels, n_samples) = self.rng, beats.shape
+        if n_channels == kits.N_CHANNELS:
+            return _with_other_bleed(beats[:, :, : n_drums + 1], rng)
+        shape, scenes = (n_scenes, n_drums, n_drums + 1), np.repeat(np.arange(n_scenes), n_drums)
+        is_other = ~np.eye(*shape[1:], dtype=bool)
+        is_bleed = is_other & (np.arange(n_drums + 1) < n_drums - 1)
+        near, far = (
+            self._paths(scenes, np.full((len(scenes), n_drums + 1), own)).unflatten(0, shape[:2])
+            for own in (True, False)
+        )
+        delays = upload((rng.uniform(0.001, 0.005, shape) * self.sample_rate * is_other).astype(int)[..., None], beats)
+        near = near.take_along_dim((torch.arange(near.shape[-1], device=near.device) - delays) % near.shape[-1], -1)
+        responses = near + far * upload((gain_between((-14, 2), rng, *shape) * is_other)[..., None], beats)
+        amounts = gain_between(KIT_BLEED_DB, rng, n_scenes, 1, n_drums + 1) * gain_between((-8, 5), rng, *shape)
+        spectra = _spectra_through(beats[:, :, 0], responses * upload(np.where(is_bleed, amounts, 1)[..., None], beats))
+        hertz = torch.linspace(0, self.sample_rate / 2, spectra.shape[-1], device=beats.device)
+        ringing = kits.ringing(np.ones((n_scenes, 1, n_drums + 1), bool), hertz, rng)
+        spectra *= torch.where(upload(is_bleed[..., None], beats), ringing, 1)
+        spectra *= effects.equaliser(PATH_EQUALISATION, shape, spectra, rng)
+        return torch.fft.irfft(spectra, _fft_size(beats, responses))[..., :n_samples]
+
+    def noise(self, scenes: np.ndarray, n_mics: int, n_samples: int) -> Tensor:
+        """(scenes, mics, samples) at unit level, from all around."""
+        rooms = self.chosen[scenes]
+        positions = some_of(self.rooms.n_positions[rooms], NOISE_POSITIONS, self.rng)
+        mics = some_of(self.rooms.n_mics[rooms], n_mics, self.rng)
+        responses = self.rooms.responses(rooms[:, None, None], positions[..., None], mics[:, None])
+        return effects.ambient_noise(unit_gain(responses), n_samples, self.sample_rate, self.rng)
+
+    def _paths(self, scenes: np.ndarray, is_own: np.ndarray) -> Tensor:
+        """Responses (parts, tracks, taps) from each part to its own close microphones, and to the other players'."""
+        rng, rooms, shape = self.rng, self.chosen[scenes, None], is_own.shape
+        positions, mics = (
+            rng.integers(sizes[rooms], size=shape) for sizes in (self.rooms.n_positions, self.rooms.n_mics)
+        )
+        paths = self.rooms.responses(rooms, positions, mics)
+        is_diffuse = upload((~is_own & (rng.random(shape) < DIFFUSE))[..., None], paths)
+        paths = torch.where(is_diffuse, effects.reverberation_of(paths, self.sample_rate), paths)
+        gains = np.where(is_own, gain_between(OWN_ROOM_DB, rng, *shape) * (rng.random(shape) >= DRY), 1)
+        paths *= upload(gains[..., None], paths) / (paths.norm(dim=-1, keepdim=True) + 1e-12)
+        paths[..., 0].add_(upload(is_own, paths))
+        return paths
 
 
-def kit_images(drums: Tensor, room: Room, sample_rate: int, rng: np.random.Generator) -> Tensor:
-    """A beat (drums, channels, samples) on a microphone for each drum but the last, and two overheads.
-
-    A multichannel kit keeps its real bleed, at other levels. For a mono kit the bleed is simulated.
-    """
-    n_close = len(drums) - 1
-    if drums.shape[1] == kits.N_CHANNELS:
-        return _with_other_bleed(drums[:, : n_close + 2], rng)
-    paths, images = _paths(room), []
-    amounts = [gain_between(KIT_BLEED_DB, rng) for _ in range(n_close)]
-    for drum, played in enumerate(drums):
-        responses = []
-        for mic in range(n_close + 2):
-            response = _path(paths, True, sample_rate, rng)
-            if mic != drum:
-                response = response.roll(int(rng.uniform(0.001, 0.005) * sample_rate))
-                response = response + gain_between((-14, 2), rng) * _path(paths, False, sample_rate, rng)
-            if mic != drum and mic < n_close:
-                response = response + _resonance(drums[mic, 0], len(response), rng)
-                response = response * amounts[mic] * gain_between((-8, 5), rng)
-            responses.append(response)
-        images.append(_mix_down(played, [responses], rng))
-    return torch.stack(images)
+def _positions(n_parts: np.ndarray, n_positions: int, rng: np.random.Generator) -> list[int]:
+    """For each part of a scene. A player's parts come from neighbouring positions, as far as the room has any left."""
+    order = rng.permutation(n_positions).tolist()
+    free, positions = order[len(n_parts) :], []
+    for count, position in zip(n_parts, order, strict=False):
+        places = [position, *sorted(free, key=lambda other: abs(other - position))[: count - 1]]
+        free = [other for other in free if other not in places]
+        positions += [places[n % len(places)] for n in range(count)]
+    return positions
 
 
 def _with_other_bleed(images: Tensor, rng: np.random.Generator) -> Tensor:
-    """A real kit's images, with each close microphone's bleed brought to a random level, as on another kit."""
-    images = images * torch.from_numpy(10 ** (rng.normal(0, 4, (*images.shape[:2], 1)) / 20)).float()
-    for mic in range(len(DRUMS) - 1):
-        own = images[mic, mic].clone()
-        if own.any() and rng.random() < 0.8:
-            images[:, mic] *= gain_between(KIT_BLEED_DB, rng) * own.std() / (images[:, mic].sum(0) - own).std()
-            images[mic, mic] = own
-    return images
+    """A real kit's images, with most close microphones' bleed brought to a random level, as on another kit."""
+    n_scenes, n_drums, n_mics, _ = images.shape
+    images = images * upload(10 ** (rng.normal(0, 4, (n_scenes, n_drums, n_mics, 1)) / 20), images)
+    is_own = upload(np.eye(n_drums, n_mics, dtype=bool)[..., None], images)
+    own = (images * is_own).sum(1, keepdim=True)
+    own_level, bleed_level = (each.std(-1, keepdim=True) for each in (own, images.sum(1, keepdim=True) - own))
+    gains = upload(gain_between(KIT_BLEED_DB, rng, n_scenes, 1, n_mics, 1), images) * own_level / (bleed_level + 1e-20)
+    is_changed = (rng.random((n_scenes, 1, n_mics)) < 0.8) & (np.arange(n_mics) < n_drums - 1)
+    return images * torch.where(upload(is_changed[..., None], images) & ~is_own & (own_level > 0), gains, 1)
 
 
 def _distant_channels(count: int, rng: np.random.Generator) -> list[int]:
-    """Of a real kit: its far pair, its overheads, or any of those four."""
+    """A real kit's far pair, its overheads, or any of those four."""
     pairs = [kits.FAR, kits.FAR, kits.OVERHEADS, kits.FAR + kits.OVERHEADS]
     return rng.permutation(pairs[rng.integers(len(pairs)) if count == 2 else -1])[:count].tolist()
 
 
-def _channels_on_stage(own: Sequence[bool], rng: np.random.Generator) -> list[int]:
+def _channels_on_stage(own: np.ndarray, rng: np.random.Generator) -> list[int]:
     """For each track, a channel of a real kit: a near one if the track is the kit's `own`, or else a distant one."""
     setups = {1: kits.OVERHEADS, 2: kits.OVERHEADS, 3: [0, 1, kits.OVERHEADS[0]]}
-    near = iter(rng.permutation(setups.get(sum(own), range(6))))
+    near = iter(rng.permutation(setups.get(own.sum(), range(6))))
     distant = [*kits.FAR, *kits.FAR, *kits.OVERHEADS]
     return [int(next(near) if is_own else rng.choice(distant)) for is_own in own]
 
 
-def _paths(room: Room) -> Tensor:
-    """All of a room's responses (paths, taps), each of unit gain."""
-    return unit_gain(room.responses.flatten(0, 1)[:, None])[:, 0]
+def _fft_size(parts: Tensor, responses: Tensor) -> int:
+    return next_fast_len(parts.shape[-1] + responses.shape[-1], real=True)
 
 
-def _path(paths: Tensor, is_own: bool, sample_rate: int, rng: np.random.Generator) -> Tensor:
-    """The response from a player to their own close microphone, or to another player's."""
-    path = paths[rng.integers(len(paths))]
-    if is_own:
-        path = path * (0.0 if rng.random() < DRY else gain_between(OWN_ROOM_DB, rng))
-        path[0] += 1
-    elif rng.random() < DIFFUSE:
-        path = reverberation_of(path, sample_rate)
-        path = path / (path.norm() + 1e-12)
-    return path
+def _spectra_through(parts: Tensor, responses: Tensor) -> Tensor:
+    size = _fft_size(parts, responses)
+    return torch.fft.rfft(responses, size).mul_(torch.fft.rfft(parts, size).unsqueeze(-2))
 
 
-def _resonance(own_drum: Tensor, n_taps: int, rng: np.random.Generator) -> Tensor:
-    """A drum rings when its neighbours are struck. The start of its own hit serves as that response."""
-    start = int((own_drum.abs() > 0.1 * own_drum.abs().max()).int().argmax())
-    ring = torch.nn.functional.pad(own_drum[start : start + n_taps], (0, n_taps))[:n_taps] * torch.linspace(
-        1, 0, n_taps
-    )
-    return ring * gain_between((-6, 16), rng) / (torch.fft.rfft(ring).abs().max() + 1e-12)
-
-
-def _mix_down(parts: Tensor, responses: Sequence[Sequence[Tensor]], rng: np.random.Generator | None) -> Tensor:
-    """(tracks, samples) of `parts` through responses [part][track]. With `rng`, each path has its own equalisation."""
-    size = next_fast_len(parts.shape[-1] + len(responses[0][0]), real=True)
-    total = torch.zeros(len(responses[0]), size // 2 + 1, dtype=torch.complex64)
-    for spectrum, of_part in zip(torch.fft.rfft(parts, size), responses, strict=True):
-        for track, response in zip(total, of_part, strict=True):
-            heard = spectrum * torch.fft.rfft(response, size)
-            track += heard if rng is None else equalise(heard, 7, rng)
-    return torch.fft.irfft(total, size)[:, : parts.shape[-1]]
+def _mixed_down(spectra: Tensor, players: Players, responses: Tensor) -> Tensor:
+    """Each player's images, from the spectra of the parts."""
+    if len(spectra) > len(players.scenes):
+        by_player = spectra.new_zeros(len(players.scenes), *spectra.shape[1:])
+        spectra = by_player.index_add_(0, upload(players.owners, spectra), spectra)
+    return torch.fft.irfft(spectra, _fft_size(players.parts, responses))[..., : players.parts.shape[-1]]

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm import audio, names
+from lightning_posm.bss.tensors import upload
 from lightning_posm.data import cache, corpus
 from lightning_posm.data.cache import CachedTrack
 from lightning_posm.data.excerpts import RESTING, Excerpt, choose_excerpt
@@ -132,41 +133,81 @@ class RecordedMixtures(Mixtures):
         return choose_excerpt([(case.track, stem) for stem in stems], length, available)
 
 
+@dataclass(frozen=True)
+class _Segments:
+    sources: list[str]
+    stems: list[list[cache.Stem]]  # for each segment, those of its recording. The first are in the order of `sources`
+    starts: list[int]
+    mics: list[int] | None = None  # for single-channel examples, each segment's microphone
+
+
 @dataclass
 class RecordedBatches(TrainingBatches):
     """Segments of the recordings, with each source at a random gain. No room is added.
 
-    Multichannel examples hold all of a recording's sources. Single-channel ones are from a random microphone.
+    A multichannel example holds all sources of recordings that have the same ones. Single-channel examples are from a
+    random microphone.
     """
 
     multichannel: bool
 
-    def examples(self, rng: np.random.Generator, number: int = 0) -> list[Any]:
+    def draw(self, rng: np.random.Generator, number: int) -> list[_Segments]:
         if not self.multichannel:
-            return [
-                torch.stack([self._for_one_source(name, rng) for _ in range(self.batch_size)]) for name in self.sources
-            ]
-        drawn = (self._segment(rng.choice(self.sources), rng) for _ in range(self.batch_size))
-        return [{"sources": sources, "images": images[None]} for sources, images in drawn]
+            return [self._single_channel(name, rng) for name in self.sources]
+        tracks = self._having(rng.choice(self.sources))
+        layout = _layout(self._some(tracks, 1, rng)[0])
+        chosen = self._some([track for track in tracks if _layout(track) == layout], self.batch_size, rng)
+        sources = rng.permutation(layout[0]).tolist()
+        stems = [[track.stems[name] for name in _choices(track, sources)[0]] for track in chosen]
+        return [_Segments(sources, stems, self._starts(chosen, rng))]
 
-    def _for_one_source(self, source: str, rng: np.random.Generator) -> Tensor:
-        sources, images = self._segment(source, rng)
-        heard = images[:, rng.integers(images.shape[1])]
-        return torch.stack([heard.sum(0), heard[sources.index(source)]])
+    def cut(self, plan: _Segments) -> Tensor:
+        """(segments, sources, mics, samples), with silent sources added where a recording has fewer."""
+        images = [
+            _read(stems, start, self.sampler.n_samples) for stems, start in zip(plan.stems, plan.starts, strict=True)
+        ]
+        if plan.mics:
+            images = [each[:, mic, None] for each, mic in zip(images, plan.mics, strict=True)]
+        return pad_sequence(images, batch_first=True)
 
-    def _segment(self, source: str, rng: np.random.Generator) -> tuple[list[str], Tensor]:
-        """From a recording that has `source`: the sources in a random order, and their images."""
+    def mix(self, plan: _Segments, excerpts: Tensor, rng: np.random.Generator) -> list[Any]:
+        images = excerpts * upload(rng.uniform(*self.sampler.augmentation.gain, (*excerpts.shape[:2], 1, 1)), excerpts)
+        return [
+            {"sources": plan.sources, "images": images}
+            if self.multichannel
+            else torch.cat([images.sum(1), images[:, 0]], 1)
+        ]
+
+    def _single_channel(self, source: str, rng: np.random.Generator) -> _Segments:
+        chosen, stems = self._some(self._having(source), self.batch_size, rng), []
+        for track in chosen:
+            order = sorted(rng.permutation(sorted(track.stems)), key=lambda name: names.kind(name) != source)
+            stems.append([track.stems[name] for name in order])
+        mics = [int(rng.integers(each[0].n_channels)) for each in stems]
+        return _Segments([source], stems, self._starts(chosen, rng), mics)
+
+    def _having(self, source: str) -> list[CachedTrack]:
         tracks = [
             track for track in self.sampler.tracks if len(track.stems) > 1 and source in map(names.kind, track.stems)
         ]
         require(tracks, f"No training recording has {source!r} and a second source. Add one.")
-        lengths = np.array([max(stem.n_samples for stem in track.stems.values()) for track in tracks])
-        index, n_samples = rng.choice(len(tracks), p=lengths / lengths.sum()), self.sampler.n_samples
-        chosen = rng.permutation(sorted(tracks[index].stems)).tolist()
-        start = int(rng.integers(max(1, lengths[index] - n_samples + 1)))
-        images = _read([tracks[index].stems[name] for name in chosen], start, n_samples)
-        gains = torch.from_numpy(rng.uniform(*self.sampler.augmentation.gain, (len(chosen), 1, 1))).float()
-        return [names.kind(name) for name in chosen], images * gains
+        return tracks
+
+    def _some(self, tracks: list[CachedTrack], count: int, rng: np.random.Generator) -> list[CachedTrack]:
+        lengths = np.array([_length(track) for track in tracks])
+        return [tracks[n] for n in rng.choice(len(tracks), count, p=lengths / lengths.sum())]
+
+    def _starts(self, tracks: list[CachedTrack], rng: np.random.Generator) -> list[int]:
+        return [int(rng.integers(max(1, _length(track) - self.sampler.n_samples + 1))) for track in tracks]
+
+
+def _length(track: CachedTrack) -> int:
+    return max(stem.n_samples for stem in track.stems.values())
+
+
+def _layout(track: CachedTrack) -> tuple[list[str], int | None]:
+    """A recording's kinds of source, and its number of microphones."""
+    return sorted(map(names.kind, track.stems)), next(iter(track.stems.values())).n_channels
 
 
 def _choices(track: CachedTrack, group: Sequence[str]) -> list[list[str]]:

@@ -1,6 +1,8 @@
 """Room impulse responses, and reading measured ones: RWCP files or multichannel audio files."""
 
 import re
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm import audio
+from lightning_posm.bss.tensors import upload
 from lightning_posm.errors import require
 
 RWCP_RATE = 48000
@@ -24,21 +27,62 @@ class Room:
     responses: Tensor  # (positions, mics, taps)
     conditions: tuple[tuple[int, ...], ...]  # for evaluation: each gives the sources their positions in turn
 
-    def holds(self, n_sources: int, n_mics: int) -> bool:
-        return self.responses.shape[0] >= n_sources and self.responses.shape[1] >= n_mics
-
     def check(self, n_sources: int, n_mics: int) -> None:
         n_positions, available = self.responses.shape[:2]
         require(
-            self.holds(n_sources, n_mics),
+            n_positions >= n_sources and available >= n_mics,
             f"The room {self.name} has {n_positions} positions and {available} channels, too few for "
             f"{n_sources} sources on {n_mics} microphones. Use fewer sources or another room.",
         )
 
-    def draw(self, n_sources: int, rng: np.random.Generator) -> Tensor:
-        """Responses (sources, sources, taps) from random positions to random microphones."""
-        positions, mics = (rng.permutation(size)[:n_sources].tolist() for size in self.responses.shape[:2])
-        return self.responses[positions][:, mics]
+
+class TrainingRooms:
+    """The responses of many rooms in one tensor, from which a batch takes all that it needs at once.
+
+    Args:
+        measured_share: How often a measured room is chosen, where there are both kinds.
+    """
+
+    def __init__(self, simulated: Sequence[Room], measured: Sequence[Room], measured_share: float) -> None:
+        rooms = [*simulated, *measured]
+        self.is_measured, self.measured_share = np.arange(len(rooms)) >= len(simulated), measured_share
+        shapes = np.array([room.responses.shape for room in rooms], int).reshape(-1, 3)
+        self.n_positions, self.n_mics, self.n_taps = shapes.T
+        self.offsets, self.longest = np.cumsum([0, *shapes.prod(1)]), int(self.n_taps.max(initial=0))
+        self.samples = torch.cat([*(room.responses.flatten() for room in rooms), torch.zeros(self.longest)])
+
+    def to(self, device: torch.device) -> "TrainingRooms":
+        moved = copy(self)
+        moved.samples = self.samples.to(device)
+        return moved
+
+    def holding(self, n_sources: int, n_mics: int) -> np.ndarray:
+        """For each room, whether it has so many positions and microphones."""
+        return (self.n_positions >= n_sources) & (self.n_mics >= n_mics)
+
+    def choose(self, count: int, n_sources: int, n_mics: int, rng: np.random.Generator) -> np.ndarray:
+        """The indices of `count` rooms that are large enough."""
+        fits = self.holding(n_sources, n_mics)
+        measured, simulated = (np.flatnonzero(fits & kind) for kind in (self.is_measured, ~self.is_measured))
+        if not len(measured) or not len(simulated):
+            return rng.choice(np.flatnonzero(fits), count)
+        return np.where(
+            rng.random(count) < self.measured_share, *(rng.choice(each, count) for each in (measured, simulated))
+        )
+
+    def responses(self, rooms: np.ndarray, positions: np.ndarray, mics: np.ndarray) -> Tensor:
+        """(..., taps), for indices that broadcast to (...)."""
+        n_taps = self.n_taps[rooms]
+        starts = self.offsets[rooms] + (positions * self.n_mics[rooms] + mics) * n_taps
+        starts, ends = upload(np.stack(np.broadcast_arrays(starts, n_taps)), self.samples)
+        taps = torch.arange(self.longest, device=self.samples.device)
+        return self.samples.unfold(0, self.longest, 1)[starts] * (taps < ends[..., None])
+
+
+def some_of(sizes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """(len(sizes), count) random indices below each size, which repeat only where there are too few."""
+    keys = rng.random((len(sizes), sizes.max())) + (np.arange(sizes.max()) >= sizes[:, None])
+    return np.take_along_axis(keys.argsort(1), np.arange(count) % sizes[:, None], 1)
 
 
 def convolve(stems: Tensor, responses: Tensor) -> Tensor:
@@ -50,7 +94,7 @@ def convolve(stems: Tensor, responses: Tensor) -> Tensor:
 
 def unit_gain(responses: Tensor) -> Tensor:
     """Leave each source's level to its drawn gain, whatever the room and the distance."""
-    return responses / (responses[:, :1].norm(dim=-1, keepdim=True) + 1e-12)
+    return responses / (responses[..., :1, :].norm(dim=-1, keepdim=True) + 1e-12)
 
 
 def load_rooms(folder: Path, sample_rate: int) -> list[Room]:

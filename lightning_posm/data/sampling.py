@@ -1,6 +1,5 @@
 """Drawing and augmenting stretches of training stems."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,13 +8,17 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from lightning_posm.data.cache import CachedTrack, Stem
-from lightning_posm.data.effects import equalise, gain_between, produce
+from lightning_posm.bss.tensors import upload
+from lightning_posm.data import effects
+from lightning_posm.data.cache import CachedTrack
 from lightning_posm.errors import require
 
 REDRAWS = 8  # at most, to give a second player of one instrument another track
 SHARES = ("reverb", "interferers", "balance", "same_track", "studio")
 OVERDUBBED, OVERDUB_DB = ("vocals", "guitar", "other"), (-16, 0)
+AMPLIFIED = ("guitar", "other")
+N_PITCHES = 32  # The excerpts of one pitch share an FFT.
+LEAST_BLOCKS = 4  # A stem plays along with another if it sounds in so many of their stretch's half seconds.
 
 
 @dataclass(frozen=True)
@@ -54,85 +57,141 @@ class Augmentation:
             require(0 <= getattr(self, name) <= most, f"{name} must be from 0 to {most}, not {getattr(self, name)}.")
 
 
+@dataclass(frozen=True)
+class Excerpts:
+    """Stretches of a `StemSampler`'s stems. Each array has an entry for every stretch."""
+
+    stems: np.ndarray
+    starts: np.ndarray
+    lengths: np.ndarray  # which are resampled to the length of an example
+    overdubbed: np.ndarray  # The last stretches are second parts, which are added to these.
+
+
 class StemSampler:
-    """Draws stems of `n_samples` from `tracks`, as a function of the random generator alone."""
+    """Chooses excerpts of `tracks` on the host, and varies them on any device. Both depend on the generator alone."""
 
     def __init__(
         self, tracks: Sequence[CachedTrack], n_samples: int, augmentation: Augmentation, sample_rate: int = 8000
     ) -> None:
-        self.n_samples, self.augmentation, self.sample_rate = n_samples, augmentation, sample_rate
-        self.sources = sorted({name for t in tracks for name, stem in t.stems.items() if len(stem.sounding)})
-        self.tracks = tracks
-        self.chances = {source: self._chances(source) for source in self.sources}
+        self.tracks, self.n_samples, self.augmentation, self.sample_rate = tracks, n_samples, augmentation, sample_rate
+        found = sorted((name, n) for n, t in enumerate(tracks) for name, stem in t.stems.items() if len(stem.sounding))
+        self.sources = sorted({name for name, _ in found})
+        self.stems = [tracks[n].stems[name] for name, n in found]
+        self.source_of = np.array([self.sources.index(name) for name, _ in found], int)
+        self.track_of = np.array([n for _, n in found], int)
+        self.stem_of = np.full((len(tracks), len(self.sources)), -1)
+        self.stem_of[self.track_of, self.source_of] = np.arange(len(found))
 
-    def draw(self, sources: Sequence[str], rng: np.random.Generator) -> Tensor:
-        """(sources, samples), each at its own gain. Two players of one instrument get different tracks."""
-        together = rng.random() < self.augmentation.same_track
-        lead = sources[int(rng.integers(len(sources)))]
-        track, start, length = self._place(lead, rng)
-        stems = []
-        used: list[Stem] = []
-        for n, source in enumerate(sources):
-            stem = track.stems.get(source)
-            in_time = source == lead or (
-                together and stem and self._plays_along(stem, track.stems[lead], start, length)
-            )
-            place = (track, start, length) if in_time and source not in sources[:n] else self._place(source, rng)
-            for _ in range(REDRAWS):
-                if any(place[0].stems[source] is each for each in used):
-                    place = self._place(source, rng)
-            used.append(place[0].stems[source])
-            stems.append(self._vary(used[-1].read(*place[1:]), source, rng))
-        return torch.stack(stems)
+        # The sounding blocks of all stems are in one rising list, as if the stems followed each other.
+        self.sizes = np.array([stem.n_samples for stem in self.stems], int)
+        self.offsets = np.cumsum([0, *self.sizes])
+        blocks = [stem.sounding + offset for stem, offset in zip(self.stems, self.offsets, strict=False)]
+        self.sounding = np.concatenate([np.zeros(0, int), *blocks])
+        self.first_blocks = np.cumsum([0, *map(len, blocks)])
+        self.cumulative_chances = self._cumulative_chances()
+        semitones = np.linspace(-augmentation.pitch, augmentation.pitch, N_PITCHES)
+        self.lengths = np.array([next_fast_len(round(n_samples * 2 ** (each / 12))) for each in semitones])
+        self.lengths = self.lengths if augmentation.pitch else np.array([n_samples])
+        self.longest = int(self.lengths.max())
 
-    def _chances(self, source: str) -> np.ndarray:
+    def draw(self, line_ups: np.ndarray, rng: np.random.Generator) -> Excerpts:
+        """An excerpt for each player of `line_ups` (mixtures, players), which index `sources`, or are -1 for nobody.
+
+        Two players of one instrument get different tracks.
+        """
+        plays, sources = line_ups >= 0, line_ups.clip(0)
+        places = self._places(sources, rng)
+        if self.augmentation.same_track:
+            places = self._with_the_lead(places, line_ups, rng)
+        for _ in range(REDRAWS):
+            is_repeated = plays & _is_repeated(np.where(plays, places[0], -1))
+            if is_repeated.any():
+                places[:, is_repeated] = self._places(sources[is_repeated], rng)
+            else:
+                break
+        may_overdub = np.array([name in OVERDUBBED for name in self.sources])[sources[plays]]
+        overdubbed = np.flatnonzero(may_overdub & (rng.random(len(may_overdub)) < self.augmentation.studio))
+        stems, starts, lengths = np.hstack([places[:, plays], self._places(sources[plays][overdubbed], rng)])
+        return Excerpts(stems, starts, lengths, overdubbed)
+
+    def cut(self, excerpts: Excerpts) -> Tensor:
+        """(excerpts, samples) from the cache on disk."""
+        rows = torch.empty(len(excerpts.stems), self.longest)
+        for row, stem, start in zip(rows, excerpts.stems, excerpts.starts.tolist(), strict=True):
+            row.copy_(self.stems[stem].read(start, self.longest))
+        return rows
+
+    def vary(self, rows: Tensor, excerpts: Excerpts, rng: np.random.Generator) -> Tensor:
+        """What was cut for `excerpts` as (players, samples), each with its own pitch, tone and gain."""
+        options, n_players = self.augmentation, len(rows) - len(excerpts.overdubbed)
+        if options.pitch or options.equalisation:
+            spectra = effects.retuned_spectra(rows, excerpts.lengths, self.n_samples)
+            spectra *= effects.equaliser(options.equalisation, (len(rows),), spectra, rng)
+            rows = torch.fft.irfft(spectra, self.n_samples)
+        if n_players < len(rows):
+            index, seconds = upload(excerpts.overdubbed, rows), effects.at_unit_level(rows[n_players:])
+            gains = upload(effects.gain_between(OVERDUB_DB, rng, len(seconds), 1), rows)
+            rows = rows[:n_players].index_add(0, index, seconds * (gains * rows[index].std(1, keepdim=True)))
+        if options.studio:
+            is_amplified = np.array([name in AMPLIFIED for name in self.sources])[self.source_of[excerpts.stems]]
+            rows = effects.produce(rows, is_amplified[:n_players], options.studio, self.sample_rate, rng)
+        gains = upload(rng.uniform(*options.gain, (n_players, 1)), rows)
+        return rows.mul_(0.1 * gains / (rows.std(1, keepdim=True) + 1e-6) if options.normalise else gains)
+
+    def _cumulative_chances(self) -> np.ndarray:
+        """Over the stems. Those of source n share the stretch from n to n + 1."""
         power = 1 - self.augmentation.balance
-        weights = np.zeros(len(self.tracks))
-        origins: Counter[str] = Counter()
-        for index, track in enumerate(self.tracks):
-            if (stem := track.stems.get(source)) and len(stem.sounding):
-                weights[index] = (len(stem.sounding) if self.augmentation.skip_silence else stem.n_samples) ** power
-                origins[track.origin] += weights[index]
-        weights *= [(origins[track.origin] or 1) ** (power - 1) for track in self.tracks]
-        return weights / weights.sum()
+        weights = (np.diff(self.first_blocks) if self.augmentation.skip_silence else self.sizes) ** float(power)
+        origins = np.unique([self.tracks[n].origin for n in self.track_of], return_inverse=True)[1]
+        groups = origins * len(self.sources) + self.source_of
+        weights *= np.bincount(groups, weights)[groups] ** (power - 1)
+        return np.cumsum(weights / np.bincount(self.source_of, weights)[self.source_of])
 
-    def _place(self, source: str, rng: np.random.Generator) -> tuple[CachedTrack, int, int]:
-        """A track, a first sample, and a length that will be resampled to `n_samples`."""
-        track = self.tracks[rng.choice(len(self.tracks), p=self.chances[source])]
-        stem, length = track.stems[source], self.n_samples
-        if self.augmentation.pitch:
-            length = next_fast_len(round(length * 2 ** (rng.uniform(-1, 1) * self.augmentation.pitch / 12)))
+    def _places(self, sources: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """For each of `sources` a stem, a first sample and a length, on a new first axis."""
+        of_stem, of_start, of_lead_in, of_length = rng.uniform(1e-9, 1 - 1e-9, (4, *sources.shape))
+        stems = np.searchsorted(self.cumulative_chances, sources + of_stem)
+        lengths = self.lengths[(of_length * len(self.lengths)).astype(int)]
         if not self.augmentation.skip_silence:
-            return track, int(rng.integers(stem.n_samples)), length
-        return track, int(rng.choice(stem.sounding) - rng.integers(length // 4 + 1)) % stem.n_samples, length
+            return np.stack([stems, (of_start * self.sizes[stems]).astype(int), lengths])
+        first, end = self.first_blocks[stems], self.first_blocks[stems + 1]
+        block = self.sounding[first + (of_start * (end - first)).astype(int)] - self.offsets[stems]
+        return np.stack([stems, (block - (of_lead_in * lengths / 4).astype(int)) % self.sizes[stems], lengths])
+
+    def _with_the_lead(self, places: np.ndarray, line_ups: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """In some mixtures, the players join one of them at the same moment of its track, if they sound there."""
+        leads = (rng.random(line_ups.shape) * (line_ups >= 0)).argmax(1)
+        lead, start, length = places[:, np.arange(len(line_ups)), leads, None]
+        stems = self.stem_of[self.track_of[lead], line_ups]
+        first, size = self.offsets[stems], self.sizes[stems]
+        marks = [start, np.minimum(start + length, size), 0, (start + length - size).clip(0, size)]
+        before = [np.searchsorted(self.sounding, first + mark) for mark in marks]
+        n_blocks = before[1] - before[0] + before[3] - before[2]  # A stem that ends starts again.
+        plays_along = (stems >= 0) & (stems != lead) & (size == self.sizes[lead]) & (n_blocks >= LEAST_BLOCKS)
+        joins = plays_along & ~_is_repeated(line_ups) & (rng.random(lead.shape) < self.augmentation.same_track)
+        return np.where(joins, np.stack(np.broadcast_arrays(stems, start, length)), places)
+
+
+class ResidentCorpus:
+    """A sampler's stems in one tensor on a device. Each is followed by its own start, so any excerpt is one slice."""
+
+    def __init__(self, sampler: StemSampler, device: torch.device) -> None:
+        self.longest = sampler.longest
+        self.offsets = np.cumsum([0, *(sampler.sizes + self.longest)])
+        self.samples = torch.empty(self.offsets[-1], device=device)
+        for stem, part in zip(sampler.stems, self.samples.split(np.diff(self.offsets).tolist()), strict=True):
+            part.copy_(stem.read(0, len(part)))
 
     @staticmethod
-    def _plays_along(stem: Stem, lead: Stem, start: int, length: int) -> bool:
-        """Whether `stem` is as long as `lead`, and sounds for a few blocks of this stretch."""
-        return stem.n_samples == lead.n_samples and ((stem.sounding - start) % stem.n_samples < length).sum() >= 4
+    def n_bytes(sampler: StemSampler) -> int:
+        return 4 * int((sampler.sizes + sampler.longest).sum())
 
-    def _vary(self, samples: Tensor, source: str, rng: np.random.Generator) -> Tensor:
-        options = self.augmentation
-        samples = self._retuned(samples, rng)
-        if options.studio:
-            samples = produce(self._overdubbed(samples, source, rng), source, options.studio, self.sample_rate, rng)
-        if options.normalise:
-            samples = 0.1 * samples / (samples.std() + 1e-6)
-        return samples * rng.uniform(*options.gain)
+    def cut(self, excerpts: Excerpts) -> Tensor:
+        starts = upload(self.offsets[excerpts.stems] + excerpts.starts, self.samples)
+        return self.samples.unfold(0, self.longest, 1)[starts]
 
-    def _retuned(self, samples: Tensor, rng: np.random.Generator) -> Tensor:
-        """Resampled to `n_samples`, and equalised."""
-        options = self.augmentation
-        if not options.pitch and not options.equalisation:
-            return samples
-        spectrum = torch.fft.rfft(samples)[: self.n_samples // 2 + 1]
-        spectrum = equalise(spectrum, options.equalisation, rng, nyquist=self.n_samples / 2)
-        return torch.fft.irfft(spectrum, self.n_samples)
 
-    def _overdubbed(self, samples: Tensor, source: str, rng: np.random.Generator) -> Tensor:
-        """Now and then with a quieter second part, as a backing vocal or a second guitar in one stem."""
-        if source not in OVERDUBBED or rng.random() >= self.augmentation.studio:
-            return samples
-        track, start, length = self._place(source, rng)
-        second = self._retuned(track.stems[source].read(start, length), rng)
-        return samples + second * (gain_between(OVERDUB_DB, rng) * samples.std() / (second.std() + 1e-6))
+def _is_repeated(values: np.ndarray) -> np.ndarray:
+    """Whether each entry of (rows, columns) equals an earlier one of its row."""
+    columns = np.arange(values.shape[1])
+    return ((values[:, :, None] == values[:, None]) & (columns[:, None] > columns)).any(2)

@@ -10,16 +10,21 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch import Tensor
 
 from lightning_posm.errors import require
-from lightning_posm.training.lightning_internals import set_place_in_epoch
+from lightning_posm.training.lightning_internals import is_logged_step, set_place_in_epoch
 
 PATIENCE = 40  # steps in a row without a finite gradient. `16-mixed` skips some while it finds its scale
+NEVER = 2**62  # as a step's number
 log = logging.getLogger(__name__)
 
 
 class Throughput(Callback):
-    """Logs training examples a second over all ranks, and the share of the time spent waiting for data."""
+    """Logs training examples a second over all ranks, and the share of the time spent loading and mixing them.
+
+    Both are means over the steps since the last log, since only a logged step waits for a GPU to finish.
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.seconds = self.waited = self.n_examples = 0.0
         self.step_ended = time.perf_counter()  # a run that resumes within an epoch doesn't start it
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -29,49 +34,75 @@ class Throughput(Callback):
         self.step_ended = time.perf_counter()
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
-        self.waited = time.perf_counter() - self.step_ended
+        self.waited += time.perf_counter() - self.step_ended
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
         now = time.perf_counter()
-        seconds, self.step_ended = now - self.step_ended, now
+        self.seconds, self.step_ended = self.seconds + now - self.step_ended, now
         parts = batch["examples"].values() if isinstance(batch["examples"], dict) else batch["examples"]
-        n_examples = sum(len(part if isinstance(part, Tensor) else part["images"]) for part in parts)
-        pl_module.log("train/examples_per_second", trainer.world_size * n_examples / seconds, batch_size=1)
-        pl_module.log("train/data_wait", self.waited / seconds, batch_size=1)
+        self.n_examples += sum(len(part if isinstance(part, Tensor) else part["images"]) for part in parts)
+        if is_logged_step(trainer):
+            pl_module.log(
+                "train/examples_per_second", trainer.world_size * self.n_examples / self.seconds, batch_size=1
+            )
+            pl_module.log("train/data_wait", self.waited / self.seconds, batch_size=1)
+            self.seconds = self.waited = self.n_examples = 0.0
 
 
 class StopOnDivergence(Callback):
-    """Checks the loss, the gradients and the weights after every step, on all ranks together."""
+    """Checks the loss, the gradients and the weights after every step, on the device.
+
+    The ranks read the findings together when they log, and before they validate or save.
+    """
+
+    FAULTS = ("the loss is", "the weights are", f"for {PATIENCE} steps the gradients were")
+
+    def __init__(self) -> None:
+        self.first_steps: Tensor | None = None  # at which each of the faults was seen, since the last look
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.n_skipped: Tensor | int = 0
+        self.n_skipped = torch.zeros((), device=pl_module.device)
 
     def on_before_optimizer_step(self, trainer: Trainer, pl_module: LightningModule, optimizer: Any) -> None:
         gradients = [parameter.grad for parameter in pl_module.parameters() if parameter.grad is not None]
-        self.n_skipped = (self.n_skipped + 1) * _any_not_finite(gradients) if gradients else 0
+        self.n_skipped = (self.n_skipped + 1) * self._any_not_finite(gradients)
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        faults = {
-            "the loss is": _any_not_finite([outputs["loss"]] if outputs else []),
-            "the weights are": _any_not_finite(list(pl_module.parameters())),
-            f"for {PATIENCE} steps the gradients were": torch.as_tensor(self.n_skipped) >= PATIENCE,
-        }
-        counts = torch.stack([fault.to(pl_module.device) for fault in faults.values()]).float()
-        for words, count in zip(faults, trainer.strategy.reduce(counts, reduce_op="sum").tolist(), strict=True):
-            require(
-                not count,
-                f"Training diverged at step {trainer.global_step}: {words} not finite. The checkpoints are from before "
-                "that. Resume with a lower learning rate, or with --trainer.precision 32.",
-            )
+        checked = [outputs["loss"]] if outputs else [], list(pl_module.parameters())
+        faults = torch.stack([*map(self._any_not_finite, checked), self.n_skipped >= PATIENCE])
+        steps = torch.full_like(faults, NEVER, dtype=torch.long).masked_fill(faults, trainer.global_step)
+        self.first_steps = steps if self.first_steps is None else self.first_steps.minimum(steps)
+        if is_logged_step(trainer):
+            self._look(trainer)
 
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._look(trainer)
 
-def _any_not_finite(tensors: list[Tensor]) -> Tensor:
-    peaks = [torch.linalg.vector_norm(each.detach(), torch.inf).float() for each in tensors if each.numel()]
-    return ~torch.stack(peaks).isfinite().all() if peaks else torch.tensor(False)
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        self._look(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._look(trainer)
+
+    def _look(self, trainer: Trainer) -> None:
+        if self.first_steps is None:
+            return
+        steps, self.first_steps = trainer.strategy.reduce(self.first_steps, reduce_op="min").tolist(), None
+        require(
+            min(steps) == NEVER,
+            f"Training diverged at step {min(steps)}: {self.FAULTS[steps.index(min(steps))]} not finite. "
+            "The checkpoints are from before that. Resume with a lower learning rate, or with --trainer.precision 32.",
+        )
+
+    @torch.no_grad()
+    def _any_not_finite(self, tensors: list[Tensor]) -> Tensor:
+        filled = [each for each in tensors if each.numel()]
+        peaks = torch._foreach_norm(filled, torch.inf) if filled else [self.n_skipped]
+        return ~torch.stack(peaks).isfinite().all()
 
 
 class Resuming(Callback):

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from lightning_posm.weights import checkpoints
 log = logging.getLogger(__name__)
 
 CHECKPOINTS = "checkpoints"
-SAVING_SHARE = 0.01  # of a run's time, at most, goes to last.ckpt
+SAVING_SHARE = 0.01  # of a run's time, at most, goes to saving
 LONG_EPOCH_SECONDS, STEPS_BETWEEN_LOOKS = 600, 100  # The ranks must agree on the time, which makes them wait.
 
 
@@ -69,10 +70,20 @@ class _OneFile(ModelCheckpoint):
 
 
 class _Last(_OneFile):
-    """Saves after an epoch if saving has taken little enough of the time, also within a long one, and at the end."""
+    """Saves after an epoch if saving has taken little enough of the time, also within a long one, and at the end.
+
+    A new best.ckpt waits in memory until then, so that both files are within that time and agree after a crash.
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.saved_at, self.seconds_to_save = time.monotonic(), 0.0
+        _hold_back(trainer, Path(str(self.dirpath), "best.ckpt"))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        _hold_back(trainer, None)
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        _hold_back(trainer, None)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         may_save = trainer.global_step % STEPS_BETWEEN_LOOKS == 0 and not trainer.is_last_batch
@@ -98,6 +109,12 @@ class _Last(_OneFile):
         self.seconds_to_save = self.saved_at - start
 
 
+def _hold_back(trainer: Trainer, path: Path | None) -> None:
+    if isinstance(plugin := trainer.strategy.checkpoint_io, SafeCheckpointIO):
+        plugin.write_what_is_held()
+        plugin.held_path = path
+
+
 class SafeCheckpointIO(TorchCheckpointIO):
     """Replaces a checkpoint only once the new one is whole and on its disk, and loads no pickled code.
 
@@ -110,8 +127,22 @@ class SafeCheckpointIO(TorchCheckpointIO):
     def __init__(self, may_be_missing: bool = False) -> None:
         super().__init__()
         self.may_be_missing, self.found_none = may_be_missing, False
+        self.held_path: Path | None = None  # This file is written only before the next other one.
+        self.held: dict[str, Any] | None = None
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        if Path(path) == self.held_path:
+            self.held = deepcopy(checkpoint)
+        else:
+            self.write_what_is_held()
+            self._write(checkpoint, path)
+
+    def write_what_is_held(self) -> None:
+        checkpoint, self.held = self.held, None
+        if checkpoint:
+            self._write(checkpoint, self.held_path)
+
+    def _write(self, checkpoint: dict[str, Any], path: Any) -> None:
         try:
             with files.staged_file(Path(path)) as partial, partial.open("wb") as file:
                 torch.save(checkpoint, file)

@@ -73,7 +73,7 @@ class FullBandTraining(TrainingStage):
         self.separation, self.full_rank = _with_masks(self.separation), self.full_rank and _with_masks(self.full_rank)
         instruments = list(dict.fromkeys([*self.sources, REST, *(DRUMS if "drums" in self.sources else ())]))
         self.train_companion("full_band", instruments=instruments, width=width)
-        self.excerpts = excerpts
+        self.excerpts, self.unused = excerpts, list(self.trained_modules()["full_band"].children())
         self.n_frames = round(excerpt_seconds * SAMPLE_RATE / TRANSFORM.hop_length)
         self.replay = ReplayBuffer[Excerpt](replay_gigabytes * 1e9)
         self.hparams.update(
@@ -99,11 +99,14 @@ class FullBandTraining(TrainingStage):
         return self.finish_step(loss, {"loss": loss})
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        """A U-Net that no rank has used has zero gradients. They are dropped, or weight decay would wear it away."""
-        assert self.full_band
-        for u_net in self.full_band.children():
-            if not any(each.grad is not None and each.grad.any() for each in u_net.parameters()):
-                u_net.zero_grad()
+        """Until some rank has used a U-Net, its gradients of zero are dropped, or weight decay would wear it away."""
+        self.unused = [
+            u_net
+            for u_net in self.unused
+            if not any(each.grad is not None and each.grad.any() for each in u_net.parameters())
+        ]
+        for u_net in self.unused:
+            u_net.zero_grad()
 
     def _loss(self, excerpt: Excerpt) -> Tensor:
         """The error in dB over the whole band and over its upper parts, against the sources' usual levels."""
@@ -163,7 +166,11 @@ def _with_masks(settings: Settings) -> Settings:
 def _result(given: FullBandInput, masks: Masks, owned: list[list[int]]) -> Tensor:
     """The masked stems, added up for each reference."""
     result = masks.apply(given.stems, given.alternatives, given.mixture)
-    return result if len(owned) == len(result) else torch.stack([result[each].sum(0) for each in owned])
+    return (
+        result
+        if len(owned) == len(result)
+        else torch.stack([sum((result[n] for n in more), result[first]) for first, *more in owned])
+    )
 
 
 def _packed(given: FullBandInput, references: Tensor, errors: Tensor, owned: list[list[int]], frames: slice) -> Excerpt:

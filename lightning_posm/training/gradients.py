@@ -1,11 +1,12 @@
-"""Clipping the gradient that reaches a network through the separator.
+"""Clipping gradients: each network's as a whole, and bin by bin where it comes through the separator.
 
 Where two sources are nearly tied in a bin, a small change of variance swaps them. A dozen such bins then
 hold nearly all of the gradient's norm, and drown the other bins and the batch's other mixtures.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -43,12 +44,46 @@ def clip_gradient_per_bin(networks: Iterable[nn.Module], loss_scale: float = 1.0
         yield
 
 
+@torch.no_grad()
 def clip_gradient(network: nn.Module, limit: float | None, by_value: bool) -> Tensor:
     """Clip its norm or each of its values to `limit`, and return the norm."""
+    parameters = [each for each in network.parameters() if each.grad is not None]
+    if not parameters:
+        return torch.zeros(())
+    gradients: list[Any] = [each.grad for each in parameters]
+    flat, parts = buffer_for(parameters)
+    torch._foreach_copy_(parts, gradients)
     if limit and by_value:
-        nn.utils.clip_grad_value_(network.parameters(), limit)
-    norm = nn.utils.clip_grad_norm_(network.parameters(), limit if limit and not by_value else torch.inf)
-    for parameter in network.parameters():
-        if parameter.grad is not None:  # an overflow costs one step, not the run
-            parameter.grad.nan_to_num_(0.0, 0.0, 0.0)
+        flat.clamp_(-limit, limit)
+    norm = nn.utils.get_total_norm(parts)
+    most = limit if limit and not by_value else torch.inf
+    flat.mul_((most / (norm + 1e-6)).clamp(max=1)).nan_to_num_(
+        0.0, 0.0, 0.0
+    )  # An overflow costs one step, not the run.
+    torch._foreach_copy_(gradients, parts)
     return norm
+
+
+def buffer_for(tensors: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
+    """Flat scratch memory that ends in one more value of 0, and a part of it in the shape of each of `tensors`."""
+    return _buffer(tuple(each.shape for each in tensors), tensors[0].dtype, tensors[0].device)
+
+
+@lru_cache(8)
+def _buffer(shapes: tuple[torch.Size, ...], dtype: torch.dtype, device: torch.device) -> tuple[Tensor, list[Tensor]]:
+    sizes = [shape.numel() for shape in shapes]
+    flat = torch.zeros(sum(sizes) + 1, dtype=dtype, device=device)
+    return flat, [part.view(shape) for part, shape in zip(flat[:-1].split(sizes), shapes, strict=True)]
+
+
+class DependOn(torch.autograd.Function):
+    """Passes a loss on as if it depended on further tensors, at no cost. DDP gives them gradients of zero."""
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, *others: Tensor) -> Tensor:
+        ctx.n_others = len(others)
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return gradient, *[None] * ctx.n_others

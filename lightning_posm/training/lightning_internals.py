@@ -3,7 +3,7 @@
 from typing import Any
 
 import lightning
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningCLI
 from torch import Tensor
@@ -32,6 +32,11 @@ class NoCheckpoint(dict[str, Any]):
 
     def __bool__(self) -> bool:
         return False
+
+
+def is_logged_step(trainer: Trainer) -> bool:
+    """Whether the loggers take this training step, or it ends an epoch. Only such a step may wait for the device."""
+    return trainer._logger_connector.should_update_logs or trainer.is_last_batch
 
 
 def gradient_scaler_of(module: LightningModule) -> Any:

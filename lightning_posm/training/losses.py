@@ -61,8 +61,7 @@ def permutation_invariant(references: Tensor, estimates: Tensor, sources: Sequen
         if sources[first] == sources[second]:
             order = list(range(len(sources)))
             order[first], order[second] = second, first
-            kept, swapped = (
-                negative_snr_in_a_band(estimates, each).sum(1) for each in (references, references[:, order])
-            )
-            references = torch.where((swapped < kept)[:, None, None], references[:, order], references)
+            reordered = torch.stack([references[:, n] for n in order], 1)
+            kept, swapped = (negative_snr_in_a_band(estimates, each).sum(1) for each in (references, reordered))
+            references = torch.where((swapped < kept)[:, None, None], reordered, references)
     return references

@@ -1,12 +1,16 @@
 """The optimiser of the compact networks."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm.errors import require
+from lightning_posm.training.gradients import buffer_for
 
 
 class Muon(torch.optim.Optimizer):
@@ -24,30 +28,62 @@ class Muon(torch.optim.Optimizer):
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = closure() if closure else None
         for group in self.param_groups:
-            for parameter in group["params"]:
-                if parameter.grad is not None:
-                    self._update(parameter, parameter.grad, group)
+            if any(parameter.grad is not None for parameter in group["params"]):
+                self._update(group)
         return loss
 
     @torch.no_grad()
-    def _update(self, parameter: Tensor, gradient: Tensor, group: dict[str, Any]) -> None:
-        velocity = self.state[parameter].setdefault("velocity", torch.zeros_like(parameter))
-        step = gradient.lerp(velocity.lerp_(gradient, 1 - group["momentum"]), group["momentum"])
-        matrix = step.flatten(1) if step.ndim > 1 else step.reshape(1, -1)
-        if step.ndim > 1:
-            parameter.mul_(1 - group["lr"] * group["weight_decay"])
-        parameter.sub_(orthogonalise(matrix).view_as(step), alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5)
+    def _update(self, group: dict[str, Any]) -> None:
+        """All parameters of the group together, in a number of operations that doesn't grow with their count."""
+        flat, parts = buffer_for(group["params"])
+        moving, steps = map(
+            list, zip(*((p, s) for p, s in zip(group["params"], parts, strict=True) if p.grad is not None), strict=True)
+        )
+        for parameter in moving:
+            if not self.state[parameter]:
+                self.state[parameter]["velocity"] = torch.zeros_like(parameter)
+        gradients, velocities = [each.grad for each in moving], [self.state[each]["velocity"] for each in moving]
+        torch._foreach_lerp_(velocities, gradients, 1 - group["momentum"])
+        torch._foreach_copy_(steps, gradients)
+        torch._foreach_lerp_(steps, velocities, group["momentum"])
+
+        stacks = _stacks(tuple(each.shape for each in parts), flat.device)
+        matrices = [orthogonalise(flat[index]).flatten() for index in stacks.indices]
+        torch.mul(torch.cat(matrices)[stacks.places], stacks.scales, out=flat[:-1])
+        if group["weight_decay"] and (decaying := [each for each in moving if each.ndim > 1]):
+            torch._foreach_mul_(decaying, 1 - group["lr"] * group["weight_decay"])
+        torch._foreach_add_(moving, steps, alpha=-0.2 * group["lr"])
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Bring the singular values near 1 by five Newton-Schulz steps."""
-    if matrix.shape[0] > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
-    matrix = matrix / (matrix.norm() + 1e-20)
-    for _ in range(5 if len(matrix) > 1 else 0):
-        gram = matrix @ matrix.T
-        matrix = torch.addmm(matrix, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), matrix, beta=3.4445)
-    return matrix
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Bring the singular values of (matrices, rows, columns) near 1 by five Newton-Schulz steps. Rows are the fewer."""
+    matrices = matrices / (torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True) + 1e-20)
+    for _ in range(5 if matrices.shape[1] > 1 else 0):
+        gram = torch.bmm(matrices, matrices.mT)
+        factor = torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315)
+        matrices = torch.baddbmm(matrices, factor, matrices, beta=3.4445)
+    return matrices
+
+
+class _Stacks(NamedTuple):
+    indices: list[Tensor]  # into the flat buffer: (matrices, rows, columns) for each stack
+    places: Tensor  # of each value of the buffer, among those of all stacks
+    scales: Tensor  # for each value, the root of its matrix's longer side
+
+
+@lru_cache(4)
+def _stacks(shapes: tuple[torch.Size, ...], device: torch.device) -> _Stacks:
+    """Matrices of as many rows and a like number of columns share a stack. Columns of zeros change no result."""
+    sizes, groups, scales = [shape.numel() for shape in shapes], defaultdict(list), []
+    for shape, index in zip(shapes, torch.arange(sum(sizes)).split(sizes), strict=True):
+        matrix = index.view(shape[0] if len(shape) > 1 else 1, -1)
+        tall = matrix if len(matrix) > matrix.shape[1] else matrix.T
+        groups[tall.shape[1], len(tall).bit_length() // 2 * (tall.shape[1] > 8)].append(tall)
+        scales.append(torch.full(index.shape, len(tall) ** 0.5))
+    indices = [pad_sequence(each, batch_first=True, padding_value=-1).mT.contiguous() for each in groups.values()]
+    joined = torch.cat([each.flatten() for each in indices])
+    places = joined.argsort()[len(joined) - sum(sizes) :]
+    return _Stacks([each.to(device) for each in indices], places.to(device), torch.cat(scales).to(device))
 
 
 def warm_up_and_decay(

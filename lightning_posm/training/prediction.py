@@ -3,6 +3,7 @@
 import glob
 import logging
 from collections import Counter
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,8 @@ class PredictionWriter(Callback):
         taken = set() if self.recordings else {path.name for path in root.glob(f"{FOLDER}*") if any(path.glob("[!.]*"))}
         candidates = (FOLDER, *(f"{FOLDER}-{n + 2}" for n in range(len(taken))))
         self.folder = root / trainer.strategy.broadcast(next(name for name in candidates if name not in taken))
+        if trainer.world_size > 1:  # The ranks' own group would time out while one waits for another's long file.
+            self.patient_group = torch.distributed.new_group(timeout=timedelta(days=20), backend="gloo")
 
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -53,8 +56,10 @@ class PredictionWriter(Callback):
         if not self.recordings:
             trainer.print(f"Wrote the stems to {self.folder}")
             return
-        counts = torch.tensor([self.counts[key] for key in ("separated", "done", "failed")], device=pl_module.device)
-        separated, done, failed = trainer.strategy.reduce(counts, reduce_op="sum").tolist()
+        counts = torch.tensor([self.counts[key] for key in ("separated", "done", "failed")])
+        if trainer.world_size > 1:
+            torch.distributed.all_reduce(counts, group=self.patient_group)
+        separated, done, failed = counts.tolist()
         trainer.print(f"Separated {separated} recording(s) into {self.folder}, and skipped {done} that were done.")
         require(not failed or not trainer.is_global_zero, f"{failed} recording(s) failed: see the errors above.")
 

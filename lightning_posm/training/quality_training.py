@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, smooth_l1_loss
 
 from lightning_posm import audio, names
+from lightning_posm.bss.tensors import upload
 from lightning_posm.data.mixtures import KnownMixture
 from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics
@@ -209,7 +210,7 @@ def _naming_excerpt(given: NamingInput, n_frames: int, rng: np.random.Generator)
 def _disguised(features: Tensor, rng: np.random.Generator) -> Tensor:
     """Equalised, and with a stretch of the bands hidden, so that no instrument is known by one cue."""
     n_stems, _, n_bands, _ = features.shape
-    features[..., 0] += interpolate(features.new_tensor(rng.normal(0, 0.2, (n_stems, 1, 6))), n_bands, mode="linear")
-    centre, reach = (features.new_tensor(rng.integers(most, size=(n_stems, 1))) for most in (n_bands, 12))
+    features[..., 0] += interpolate(upload(rng.normal(0, 0.2, (n_stems, 1, 6)), features), n_bands, mode="linear")
+    centre, reach = (upload(rng.integers(most, size=(n_stems, 1)), features) for most in (n_bands, 12))
     is_shown = (torch.arange(n_bands, device=features.device) - centre).abs() >= reach
     return features * is_shown[:, None, :, None]

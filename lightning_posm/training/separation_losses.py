@@ -125,13 +125,14 @@ class LossAfterEachUpdate(SeparationLoss):
     def _of_one_stem(self, stems: Tensor, target: Target) -> Tensor:
         """Shown one stem, the network should find that stem's instrument in it, and none of one that isn't playing."""
         sources, rng, networks = target.sources, target.rng, target.networks
-        n = rng.choice([n for n, name in enumerate(sources) if name != REST])
+        n = int(rng.choice([n for n, name in enumerate(sources) if name != REST]))
         references = target.references_for(target.waveforms([stems])[0])
         if rng.random() < 0.2:
             mixture = stems.sum(1, keepdim=True).abs()
-            wanted = target.magnitude(references[:, [name == sources[n] for name in sources]].sum(1, keepdim=True))
+            alike = [references[:, k] for k, name in enumerate(sources) if name == sources[n]]
+            wanted = target.magnitude(torch.stack(alike, 1).sum(1, keepdim=True))
             return compressed_error(networks[sources[n]](mixture), wanted, mixture)
-        stem, wanted = stems[:, [n]].abs(), target.magnitude(references[:, [n]])
+        stem, wanted = stems[:, n, None].abs(), target.magnitude(references[:, n, None])
         vague = PART_OF_OTHER if sources[n] == OTHER else [OTHER] if sources[n] in PART_OF_OTHER else []
         absent = rng.permutation([name for name, each in networks.items() if name not in (*sources, *vague, REST)])
         targets = {sources[n]: wanted} | dict.fromkeys(absent[:1], 0 * wanted)

@@ -10,8 +10,12 @@ from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
 from lightning_posm.errors import require
-from lightning_posm.training.gradients import clip_gradient
-from lightning_posm.training.lightning_internals import gradient_scaler_of, unscale_for_a_fused_optimizer
+from lightning_posm.training.gradients import DependOn, clip_gradient
+from lightning_posm.training.lightning_internals import (
+    gradient_scaler_of,
+    is_logged_step,
+    unscale_for_a_fused_optimizer,
+)
 from lightning_posm.training.optimizer import warm_up_and_decay
 
 
@@ -61,6 +65,13 @@ class TrainingSteps(LightningModule):
 
         DDP needs a gradient for every parameter in every step, so the loss is made to depend on all of them.
         """
+        if is_logged_step(self.trainer):
+            self._log_means(loss, logged)
+        if isinstance(self.trainer.strategy, ParallelStrategy) or not loss.requires_grad:
+            loss = DependOn.apply(loss, *self.trained_parameters())
+        return loss
+
+    def _log_means(self, loss: Tensor, logged: dict[str, Tensor]) -> None:
         names = ["loss", "snr", *(f"loss/{source}" for source in self.sources)]
         values = torch.stack([logged.get(name, loss.new_zeros(())).detach().float() for name in names])
         counts = values.new_tensor([name in logged for name in names])
@@ -69,9 +80,6 @@ class TrainingSteps(LightningModule):
             if count:
                 self.log(f"train/{name}", total / count, prog_bar=name == "loss", batch_size=1)
         self.log("train/lr", self.trainer.optimizers[0].param_groups[0]["lr"], batch_size=1)
-        if isinstance(self.trainer.strategy, ParallelStrategy) or not loss.requires_grad:
-            loss = loss + 0 * sum(each.flatten()[:1].sum() for each in self.trained_parameters())
-        return loss
 
     def make_optimizer(self, parameters: Any) -> torch.optim.Optimizer:
         optimizer = self.optimizer_factory(parameters)
@@ -96,4 +104,5 @@ class TrainingSteps(LightningModule):
         unscale_for_a_fused_optimizer(self, optimizer)
         for name, network in self.trained_modules().items():
             norm = clip_gradient(network, gradient_clip_val, by_value=gradient_clip_algorithm == "value")
-            self.log(f"train/grad_norm/{name}", norm, batch_size=1)
+            if is_logged_step(self.trainer):
+                self.log(f"train/grad_norm/{name}", norm, batch_size=1)

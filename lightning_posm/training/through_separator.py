@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.bss import PoSMIDLMA
+from lightning_posm.data.scene_audio import own_images
 from lightning_posm.errors import require
 from lightning_posm.names import REST
 from lightning_posm.separator.filters.bleed import close_separator
@@ -65,8 +66,8 @@ class SeparatorTraining(TrainingStage):
         sources, images, tracks = example["sources"], example["images"], example.get("tracks")
         mixture = images.sum(1) + example.get("noise", 0)
         if tracks:  # every track is brought to the same level
-            level = mixture.std(-1, keepdim=True) + 1e-4 * mixture.std() + 1e-20
-            mixture, references = mixture / level, images[:, tracks, range(len(tracks))] / level
+            level = mixture.std(-1, keepdim=True) + 1e-4 * mixture.std((1, 2), keepdim=True) + 1e-20
+            mixture, references = mixture / level, own_images(images, tracks) / level
             sources, networks = [sources[n] for n in tracks], self.model.networks
             separator = close_separator(
                 [networks.get(name) for name in sources], tracks, min(n_outer, self.tuning.close_updates or n_outer)

@@ -2,37 +2,14 @@
 
 import pytest
 import torch
-from support import noise
-from torch.utils._python_dispatch import TorchDispatchMode
+from support import Waits, noise
 
 from lightning_posm import PoSMIDLMA
 from lightning_posm.bss import Instrument
 from lightning_posm.native import loading
 from lightning_posm.networks import BandNetwork
 
-# Operations that read a value on the host, whose result's shape depends on values, or that copy host data to the device
-WAITING = (
-    "_local_scalar_dense is_nonzero equal nonzero masked_select _linalg_check_errors _linalg_eigh _linalg_svd "
-    "_unique2 repeat_interleave lift_fresh"
-).split()
 JOINT = {"context": True, "consistency": True, "wiener_refit": True, "post_filter": 0.3, "nmf_warmup": 1}
-
-
-class Waits(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.calls = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        by_mask = name.startswith("index") and any(getattr(each, "dtype", None) == torch.bool for each in _listed(args))
-        if name in WAITING or by_mask:
-            self.calls.append(name)
-        return function(*args, **(kwargs or {}))
-
-
-def _listed(args):
-    return [each for arg in args if isinstance(arg, list | tuple) for each in arg]
 
 
 def test_the_count_sees_each_kind_of_wait():

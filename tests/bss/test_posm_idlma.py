@@ -12,7 +12,7 @@ from lightning_posm import InputError, PoSMIDLMA
 from lightning_posm.bss import STFT, algorithm, shortcuts
 from lightning_posm.bss.mixture import unwhiten
 from lightning_posm.bss.sources import nmf
-from lightning_posm.bss.spatial import demixing
+from lightning_posm.bss.spatial import CloseMicrophones, FullRank, JointDiagonal, demixing
 from lightning_posm.networks import ConvNetwork, FullyConnectedNetwork
 
 EXTENSIONS = {
@@ -192,11 +192,23 @@ def test_autocast_lowers_only_the_networks():
     assert (seen, lowered.dtype) == ([torch.bfloat16], torch.complex64)
 
 
-def test_the_iteration_compiles_as_one_graph(monkeypatch):
-    compiled = torch.compile(algorithm.inner_update, fullgraph=True, backend="aot_eager")
+@pytest.mark.parametrize("model", [None, FullRank(), JointDiagonal(True), CloseMicrophones([0, 1])])
+def test_the_iteration_compiles_as_one_graph(model, monkeypatch):
+    torch.compiler.reset()
+    compiled = torch.compile(algorithm.inner_update, fullgraph=True, backend="eager" if model else "aot_eager")
     monkeypatch.setattr(shortcuts, "_compiled_update", lambda: compiled)
-    x = noise(2, 9, 24)
-    assert relative_error(module(2, compiled=True)(x), module(2)(x)) < 1e-10
+    x, results = noise(3, 2, 9, 24).requires_grad_(), []
+    for is_compiled in (True, False):
+        stems = module(2, compiled=is_compiled, spatial_model=model).replace(n_outer=1, n_inner=1)(x)
+        results.append(torch.cat([stems, *torch.autograd.grad(stems[:, 0].abs().sum(), x)]))
+    assert relative_error(*results) < 1e-8
+
+
+def test_close_tracks_are_cleaned_in_a_batch_as_they_are_alone():
+    x = noise(3, 2, 40, 24) * torch.tensor([1, 30, 0.1])[:, None, None, None]
+    x = x + 0.5 * x.flip(1)
+    cleaner = PoSMIDLMA([None, None], n_outer=2, n_inner=1, spatial_model=CloseMicrophones([0, 1]))
+    assert relative_error(cleaner(x), torch.stack([cleaner(item) for item in x])) < 1e-10
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from lightning_posm.data import cache, rooms
 from lightning_posm.data.corpus import Track
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.mixtures import FixedMixtures, default_groups
-from lightning_posm.data.sampling import Augmentation, StemSampler
+from lightning_posm.data.sampling import Augmentation, ResidentCorpus, StemSampler
 
 
 def cached(folder, stems, origins=None):
@@ -20,9 +20,13 @@ def cached(folder, stems, origins=None):
     return cache.cache_tracks(tracks, 8000, folder)
 
 
-def draws(tracks, sources=("bass",), **options):
-    sampler, rng = (StemSampler(tracks, 8000, Augmentation(**{"gain": (1, 1)} | options)), np.random.default_rng(0))
-    return torch.stack([sampler.draw(sources, rng) for _ in range(200)])
+def draws(tracks, sources=("bass",), n_samples=8000, **options):
+    sampler, rng = (
+        StemSampler(tracks, n_samples, Augmentation(**{"gain": (1, 1)} | options)),
+        np.random.default_rng(0),
+    )
+    excerpts = sampler.draw(np.tile([sampler.sources.index(name) for name in sources], (200, 1)), rng)
+    return sampler.vary(sampler.cut(excerpts), excerpts, rng).unflatten(0, (200, -1))
 
 
 def tone(hertz, seconds):
@@ -52,8 +56,26 @@ def test_pitch_equalisation_and_gain_cover_their_ranges(tmp_path):
 
 def test_stems_of_one_track_stay_aligned(tmp_path):
     tracks = cached(tmp_path, [noise(80_000, dtype=torch.float32)])
-    sampler = StemSampler(tracks, 24_000, Augmentation(gain=(1, 1), pitch=2, same_track=1))
-    assert torch.equal(*sampler.draw(["bass", "drums"], np.random.default_rng(0)))
+    assert torch.allclose(*draws(tracks, ["bass", "drums"], 24_000, pitch=2, same_track=1).unbind(1), atol=1e-5)
+    assert not torch.allclose(*draws(tracks, ["bass", "drums"], 24_000).unbind(1), atol=1)
+
+
+def test_a_corpus_on_the_device_gives_the_excerpts_that_the_disk_does(tmp_path):
+    tracks = cached(tmp_path, [noise(size, dtype=torch.float32) for size in (3000, 9000, 50_000)])
+    sampler = StemSampler(tracks, 8000, Augmentation(pitch=3, balance=1))
+    excerpts = sampler.draw(np.zeros((60, 1), int), np.random.default_rng(0))
+    rows = sampler.cut(excerpts)
+    assert torch.equal(ResidentCorpus(sampler, torch.device("cpu")).cut(excerpts), rows)
+    for row, stem, start in zip(rows, excerpts.stems, excerpts.starts, strict=True):
+        whole = noise(int(sampler.sizes[stem]), dtype=torch.float32)
+        assert torch.equal(row, whole[(start + torch.arange(len(row))) % len(whole)])
+
+
+def test_rooms_of_different_sizes_give_their_own_responses():
+    given = [rooms.Room("", noise(*shape, dtype=torch.float32), ()) for shape in ((3, 2, 5), (2, 4, 9))]
+    found = rooms.TrainingRooms(given[:1], given[1:], 0.5).responses(*np.array([[0, 1], [2, 1], [0, 3]]))
+    assert torch.equal(found[0], torch.cat([given[0].responses[2, 0], torch.zeros(4)]))
+    assert torch.equal(found[1], given[1].responses[1, 3])
 
 
 def test_long_tracks_are_scored_on_seconds_30_to_60(tmp_path):

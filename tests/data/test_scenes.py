@@ -19,13 +19,13 @@ from lightning_posm.data.scenes import Scenes
 PLAIN = dict.fromkeys(["rest", "twins", "strangers", "noise", "quiet", "silences"], 0)
 
 
-def draw(corpus, count=6, rank=0, kits=None, **scenes):
+def draw(corpus, count=6, rank=0, kits=None, batch_size=1, **scenes):
     even = Augmentation(gain=(1, 1), normalise=True)
     options = {
         "segment_seconds": 2,
         "simulated_rooms": 3,
         "augmentation": even,
-        "batch_size": 1,
+        "batch_size": batch_size,
         "kits": kits and [kits],
     }
     data = StemDataModule(
@@ -33,7 +33,7 @@ def draw(corpus, count=6, rank=0, kits=None, **scenes):
     )
     data.setup("fit")
     data.batches.rank = rank
-    return [data.batches[number]["examples"][0] for number in range(count)]
+    return [data.mixer(data.batches[number])["examples"][0] for number in range(count)]
 
 
 def levels(example):
@@ -45,6 +45,16 @@ def test_ranks_draw_different_mixtures_of_the_same_layouts(corpus):
     for examples in (first, second):
         assert [each["images"].shape[1:] for each in examples] == [(2, 2, 16000), (5, 2, 16000), (3, 3, 16000)] * 2
     assert not any(torch.equal(a["images"], b["images"]) for a, b in zip(first, second, strict=True))
+
+
+def test_a_batch_is_one_example_of_different_scenes(corpus, kits):
+    everything = {"wide": 0.3, "kits": kits, "noise": 0.5, "lossy": 0.5, "silences": 0.5, "strangers": 0.5}
+    for example in draw(corpus, 9, batch_size=4, close=(3,), split_kits=(1,), **everything):
+        images, added = example["images"], example["noise"]
+        assert images.shape[:2] == (4, len(example["sources"]))
+        assert added.shape == (4, *images.shape[2:])
+        mixtures = (images.sum(1) + added)[:, 0]
+        assert (torch.corrcoef(mixtures).abs() - torch.eye(4)).max() < 0.9
 
 
 def test_each_option_does_what_it_says(corpus):
@@ -77,7 +87,8 @@ def test_two_players_of_one_instrument_never_play_the_same_samples(corpus):
     data = StemDataModule(corpus, segment_seconds=2, augmentation=Augmentation(same_track=1))
     data.setup("fit")
     for seed in range(20):
-        pair = data.batches.sampler.draw(["vocals", "vocals"], np.random.default_rng(seed))
+        sampler = data.batches.sampler
+        pair = sampler.cut(sampler.draw(np.full((1, 2), sampler.sources.index("vocals")), np.random.default_rng(seed)))
         assert torch.corrcoef(pair)[0, 1] < 0.5
 
 
@@ -89,8 +100,13 @@ def test_a_sum_never_plays_against_its_own_parts(corpus, tmp_path, scenes):
     options = {"segment_seconds": 1, "simulated_rooms": 1, "scenes": scenes, "multichannel": bool(scenes)}
     data, drawn = StemDataModule(root, sources=["vocals", "accompaniment"], **options), []
     data.setup("fit")
-    draw = data.batches.sampler.draw
-    data.batches.sampler.draw = lambda names, rng: drawn.append(set(names)) or draw(names, rng)
+    sampler, draw = data.batches.sampler, data.batches.sampler.draw
+
+    def spy(line_ups, rng):
+        drawn.extend({sampler.sources[n] for n in line_up if n >= 0} for line_up in line_ups)
+        return draw(line_ups, rng)
+
+    sampler.draw = spy
     for number in range(3):
         data.batches[number]
     with_the_sum = [names for names in drawn if "accompaniment" in names]
@@ -156,7 +172,7 @@ def test_a_dummy_head_shadows_the_far_ear_in_the_treble_only():
 
 def test_decorrelated_bleed_keeps_its_level_and_its_bass_and_loses_its_coherence_in_the_treble():
     signal = noise(1, 4 * 44100, dtype=torch.float32)
-    changed = effects.decorrelate(signal, 44100, np.random.default_rng(3))
+    changed = effects.decorrelate(signal[None], 44100, np.random.default_rng(3))[0]
     _, kept = coherence(signal[0].numpy(), changed[0].numpy(), nperseg=512)
     assert kept[1] > 0.98 > 0.5 > kept[-50:].mean()
     assert float(changed.std()) == pytest.approx(1, abs=0.1)

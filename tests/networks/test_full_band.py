@@ -70,7 +70,7 @@ def test_a_split_kit_cleans_each_drum_and_leaves_the_overheads_whole(real_data):
     (kit,) = load_kits([real_data / "kits/muldjord"], 22050)
     remover, gains = BleedRemover.pretrained(["kick", "snare", "hihat", "overhead", "overhead"]), []
     for seed in range(3):  # each has other microphones, and so more or less bleed
-        beat = kit.play(8 * 22050, np.random.default_rng(seed))[:, [0, 1, 2, 4, 5]]
+        beat = kit.play(1, 8 * 22050, np.random.default_rng(seed))[0][:, [0, 1, 2, 4, 5]]
         tracks, own = beat.sum(0), beat[range(3), range(3)]
         cleaned = remover(tracks, 22050)
         gains.append(snr(cleaned[1:3], own[1:]) - snr(tracks[1:3], own[1:]))

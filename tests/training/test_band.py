@@ -5,11 +5,12 @@ import shutil
 
 import pytest
 import torch
-from support import REPO, SHORT, band, cli, in_a_room, logged, table
+from support import REPO, SHORT, CountWaits, band, cli, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
 from lightning_posm import audio
-from lightning_posm.data import effects, microphones
+from lightning_posm.data import microphones, scenes
+from lightning_posm.native import loading
 from lightning_posm.separator.separator import separator_around
 from lightning_posm.training import FullBandTraining, losses
 from lightning_posm.weights import storage
@@ -65,10 +66,10 @@ def test_the_second_stage_trains_the_full_band_network_alone(recipe):
 
 def train_on_close_microphones(recipe, corpus, folder, *options):
     """The full-band network after a few more steps."""
-    scenes = [f"--data.scenes.{each}" for each in ("layouts=[]", "split_kits=[]", "close=[3]", "kits=0", *options)]
+    close = [f"--data.scenes.{each}" for each in ("layouts=[]", "split_kits=[]", "close=[3]", "kits=0", *options)]
     shorter = [each for each in SMALL if not each.startswith("--model")] + ["--data.fresh_every=1"]
     where = ["--data.root", corpus, "--model.weights", recipe / "full_band", "--trainer.default_root_dir", folder]
-    cli("fit", "--config", REPO / "configs/full_band.yaml", *shorter, *scenes, *where, "--trainer.precision=32")
+    cli("fit", "--config", REPO / "configs/full_band.yaml", *shorter, *close, *where, "--trainer.precision=32")
     return storage.load_model(folder / "checkpoints/last.ckpt").full_band
 
 
@@ -83,7 +84,7 @@ def test_a_run_on_close_microphones_leaves_the_arrays_network_as_it_was(recipe, 
 
 def test_a_silent_close_track_doesnt_stop_the_training(recipe, whole_bands, tmp_path, monkeypatch):
     monkeypatch.setattr(microphones, "DIRECT_INPUTS", 1)
-    monkeypatch.setattr(effects, "pause", lambda n_samples, **_: torch.zeros(n_samples))
+    monkeypatch.setattr(scenes, "PAUSE_REACH", (2, 2))
     network = train_on_close_microphones(recipe, whole_bands, tmp_path, "silences=1", "noise=0", "strangers=0")
     assert parameters_to_vector(network.parameters()).isfinite().all()
 
@@ -115,3 +116,39 @@ def test_twins_are_scored_in_their_best_order_and_others_in_their_own():
     estimates = references[:, [1, 2, 0]]
     assert torch.equal(losses.permutation_invariant(references, estimates, ["a", "b", "c"]), references)
     assert torch.equal(losses.permutation_invariant(references, estimates, ["a", "a", "c"]), references[:, [1, 0, 2]])
+
+
+def counted_steps(config, corpus, kits, folder, *options):
+    """Steps that don't log, without the first, which sets the optimiser up, and the epoch's last."""
+    where = ["--data.root", corpus, "--data.kits+", kits, "--trainer.default_root_dir", folder]
+    common = [each for each in SHORT if not each.startswith("--model")] + ["--trainer.log_every_n_steps=50"]
+    common += ["--trainer.limit_val_batches=0", "--trainer.callbacks+=support.CountWaits", "--trainer.precision=32"]
+    cli("fit", "--config", REPO / f"configs/{config}.yaml", *common, *where, *options)
+    return CountWaits.steps[1:-1]
+
+
+def test_a_step_never_waits_for_the_device_and_a_batch_of_many_sends_hardly_more(
+    whole_bands, kits, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(loading, "load", lambda: None)  # as on a GPU
+    options = [
+        "--model.network.width=2",
+        "--model.n_outer=[2,2]",
+        "--data.batches_per_epoch=6",
+        "--data.scenes.twins=0.5",
+    ]
+    options += ["--data.scenes.layouts=[[2,2],[4,3],[3,2]]", "--data.augmentation.studio=0.3", "--data.scenes.kits=0.8"]
+    one, many = (counted_steps("band", whole_bands, kits, tmp_path, *options, f"--data.batch_size={n}") for n in (1, 8))
+    assert [step.calls for step in one + many] == [[]] * 8
+    assert sum(step.n_operations for step in many) < 1.5 * sum(step.n_operations for step in one)
+
+
+def test_a_step_of_the_single_channel_recipe_sends_few_operations(corpus, kits, tmp_path):
+    (step,) = counted_steps("pretrain", corpus, kits, tmp_path, "--data.batches_per_epoch=3")
+    assert (step.calls, step.n_operations < 3000) == ([], True)
+
+
+def test_the_full_band_networks_steps_between_two_scenes_dont_wait(recipe, whole_bands, kits, tmp_path):
+    options = ["--model.weights", recipe / "full_band", "--data.batches_per_epoch=10", "--data.fresh_every=5"]
+    options += ["--data.scenes.layouts=[[2,2]]", "--model.excerpts=8"]
+    assert counted_steps("full_band", whole_bands, kits, tmp_path, *options)[-1].calls == []

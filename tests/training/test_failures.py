@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import COMMAND, REPO, TINY, cli, logged, refusal
 
-from lightning_posm.training import callbacks
+from lightning_posm.training import callbacks, checkpointing
 from lightning_posm.weights import storage
 
 ONE_PAIR = ["--data.groups=[[vocals,bass]]", "--trainer.limit_val_batches=1"]
@@ -132,3 +132,28 @@ def test_a_key_that_is_written_twice_gets_a_warning(tmp_path, caplog):
     cli("fit", "--config", REPO / "configs/quick.yaml", "--config", path, "--print_config")
     assert "batch_size is written twice, on lines 2 and 3" in caplog.text
     assert "data is written twice, on lines 1 and 5" in caplog.text
+
+
+def test_slow_saving_puts_off_both_checkpoints_until_the_end(fit, monkeypatch):
+    written, write = [], checkpointing.SafeCheckpointIO._write
+    monkeypatch.setattr(checkpointing, "SAVING_SHARE", 1e-9)
+    monkeypatch.setattr(
+        checkpointing.SafeCheckpointIO,
+        "_write",
+        lambda *given: written.append(given[1]["global_step"]) or write(*given),
+    )
+    run = fit(*ONE_PAIR, "--trainer.max_epochs=4")
+    scores = logged(run, "val/sdri")
+    best = 2 * (scores.index(max(scores)) + 1)
+    assert written == [2, 2, *[best] * (best > 2), 8]
+    assert stored(run, "best")["global_step"] == best
+
+
+def test_a_divergence_between_two_logs_is_found_with_its_step(fit):
+    sabotage = [
+        "--trainer.callbacks+=support.Sabotage",
+        "--trainer.callbacks.what=weights",
+        "--trainer.callbacks.step=1",
+    ]
+    error = fit(*ONE_PAIR, *sabotage, "--data.batches_per_epoch=5", "--trainer.log_every_n_steps=4", run=refusal)
+    assert "at step 2: the weights" in error

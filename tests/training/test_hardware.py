@@ -13,7 +13,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import PoSMIDLMA, Separator
 from lightning_posm.bss import STFT, Settings
+from lightning_posm.bss.tensors import map_tensors
 from lightning_posm.data.datamodule import StemDataModule
+from lightning_posm.data.sampling import Augmentation
+from lightning_posm.data.scenes import Scenes
+from lightning_posm.data.training_batches import Mixer
 from lightning_posm.recording import Waveform
 from lightning_posm.separator import pipeline
 from lightning_posm.separator.quality import QualityEstimator
@@ -133,5 +137,22 @@ def test_workers_last_from_epoch_to_epoch(corpus):
     data = StemDataModule(corpus, batch_size=1, batches_per_epoch=1, segment_seconds=1, num_workers=1)
     data.setup("fit")
     loader = data.train_dataloader()
-    workers = [[worker.pid for worker in iter(loader)._workers] for _ in range(2)]
+    workers = [[worker.pid for worker in loader._iterator._workers] for _ in range(2) for _ in loader]
     assert workers[0] == workers[1]
+
+
+@pytest.mark.parametrize("device", ["meta", pytest.param("cuda", marks=pytest.mark.gpu)])
+@pytest.mark.parametrize("multichannel", [False, True])
+def test_mixtures_are_made_on_the_training_device(corpus, kits, device, multichannel):
+    scenes = Scenes(((3, 2),), (3,), split_kits=(1,), **dict.fromkeys(["wide", "kits", "noise", "lossy"], 0.5))
+    varied = Augmentation(pitch=2, equalisation=3, reverb=0.5, studio=0.5, normalise=True)
+    options = {"scenes": scenes, "augmentation": varied, "kits": [kits], "multichannel": multichannel}
+    data = StemDataModule(corpus, batch_size=3, segment_seconds=1, simulated_rooms=2, **options)
+    data.setup("fit")
+    for data.batches.is_resident in (False, True):
+        mixer = Mixer(data.batches, torch.device(device))
+        for number in range(6):
+            tensors = []
+            map_tensors(tensors.append, mixer(data.batches[number]))
+            assert {each.device.type for each in tensors} == {device}
+            assert device == "meta" or all(each.isfinite().all() for each in tensors)

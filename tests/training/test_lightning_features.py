@@ -78,7 +78,7 @@ def test_load_from_checkpoint_restores_the_runs_settings(corpus, tmp_path):
 def test_sources_are_matched_by_name_and_other_mismatches_are_refused(corpus, tmp_path):
     module, batches = ISTraining(sources=["drums", "vocals"], **SMALL), data(corpus, sources=["vocals", "drums"])
     trainer(tmp_path).fit(module, batches)
-    batch = batches.batches[0]
+    batch = batches.mixer(batches.batches[0])
     assert module._by_source(batch)["vocals"] is batch["examples"][0]
     for mismatched, options, cause in [
         (module, {"sample_rate": 16000}, "sample_rate=16000"),

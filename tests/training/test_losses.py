@@ -39,15 +39,22 @@ def test_negative_snr():
     assert losses.negative_snr(references, references).tolist() == pytest.approx([-30, -30])
 
 
-def test_muon_steps_as_torchs_does_on_a_matrix():
-    ours, theirs = (torch.nn.Parameter(torch.ones(6, 10)) for _ in range(2))
+def test_muon_steps_as_torchs_does_on_each_of_many_matrices():
+    shapes = [(6, 10), (6, 40), (10, 6), (12, 30), (20, 12), (6, 5, 3)]
+    ours = [torch.nn.Parameter(torch.ones(shape)) for shape in (*shapes, (4, 4))]  # the last gets no gradient
+    theirs = [torch.nn.Parameter(torch.ones(shape).flatten(1)) for shape in shapes]
     shared = {"lr": 0.1, "momentum": 0.9, "weight_decay": 0.1}
-    steppers = (optimizer.Muon([ours], **shared), torch.optim.Muon([theirs], **shared, adjust_lr_fn="match_rms_adamw"))
+    steppers = optimizer.Muon(ours, **shared), torch.optim.Muon(theirs, **shared, adjust_lr_fn="match_rms_adamw")
     for seed in range(3):
-        ours.grad, theirs.grad = (noise(6, 10, seed=seed, dtype=torch.float32) for _ in range(2))
+        for n, (own, other) in enumerate(zip(ours, theirs, strict=False)):
+            own.grad = 10**n * noise(*own.shape, seed=seed, dtype=torch.float32)
+            other.grad = own.grad.flatten(1).clone()
         for stepper in steppers:
             stepper.step()
-    assert (ours - theirs).norm() < 0.03 * (theirs - 1).norm()
+    assert all(
+        (own.flatten(1) - other).norm() < 0.03 * (other - 1).norm() for own, other in zip(ours, theirs, strict=False)
+    )
+    assert (ours[-1] == 1).all()
 
 
 def test_a_few_wild_bins_dont_take_over_the_gradient():

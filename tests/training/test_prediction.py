@@ -4,6 +4,7 @@ import soundfile
 from support import cli, in_a_room, read, relative_error, spawn
 
 from lightning_posm import audio
+from lightning_posm.data.training_batches import dealt
 
 
 def test_predict_separates_each_recording_once_on_any_number_of_ranks(trained, tmp_path):
@@ -50,3 +51,10 @@ def test_only_the_same_file_sources_and_model_count_as_done(trained, tmp_path):
     )
     stems = (read(folder / "ZOOM0001/vocals.wav") for folder in (tmp_path, tmp_path / "run/predictions"))
     assert relative_error(*stems) < 1e-5
+
+
+def test_files_are_dealt_out_by_their_length():
+    sizes = [1, 60, 1, 30, 1, 28]
+    order = dealt([{"size": size} for size in sizes], sizes, 2)
+    hands = [[item["size"] for item in order[rank::2] if item] for rank in (0, 1)]
+    assert hands == [[60, 1], [30, 28, 1, 1]]

@@ -52,14 +52,15 @@ def of_close_tracks(x: Tensor, stems: Tensor, players: Sequence[int]) -> Feature
 
 def above_the_others(powers: Tensor, players: Sequence[int]) -> Tensor:
     """Positive powers (..., tracks, bins, frames), each divided by the greatest among the other players' tracks."""
-    loudest = {own: powers[..., [player != own for player in players], :, :].amax(-3) for own in set(players)}
+    tracks = list(zip(players, powers.unbind(-3), strict=True))
+    loudest = {own: torch.stack([each for player, each in tracks if player != own]).amax(0) for own in set(players)}
     return powers / torch.stack([loudest[own] for own in players], -3)
 
 
 def where_loudest(stems: Tensor, players: Sequence[int]) -> Tensor:
     """Magnitudes that are lowered where another player's is greater: each is loudest in their own microphone."""
     powers = power(stems)
-    powers = powers + (TINY * powers.mean() + 1e-30)
+    powers = powers + (TINY * powers.mean((-3, -2, -1), keepdim=True) + 1e-30)
     return (powers / (1 + above_the_others(powers, players).reciprocal())).sqrt()
 
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.sources.base import Refresh, SourceModel, StatisticsOf, per_source
-from lightning_posm.bss.tensors import matmul
+from lightning_posm.bss.tensors import matmul, upload
 from lightning_posm.errors import require
 
 # Unguarded, T runs away wherever |y|^2 exceeds R_dnn / beta, while other entries sink into denormals.
@@ -134,7 +134,9 @@ def start(
 
     def factor(name: str, given: Tensor | None, *size: int) -> Tensor:
         if given is None:
-            return torch.rand(1, *size, generator=generator, dtype=torch.float32, device=generator.device).to(power)
+            return upload(
+                torch.rand(1, *size, generator=generator, dtype=torch.float32, device=generator.device), power
+            )
         require(given.shape[-3:] == size, f"{name} must end in {size}, not {tuple(given.shape)}.")
         return given.expand(*shape[:-3], *size).reshape(-1, *size)
 

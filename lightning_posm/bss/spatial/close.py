@@ -64,9 +64,15 @@ class CloseMicrophones(SpatialModel):
         return lambda precision: Statistics(power(self.stems(mixture, state, precision, 0)))
 
     def update(self, mixture: Mixture, state: Tensor | None, precision: Tensor) -> Tensor:
-        starts, shares = ([None] * len(precision) if each is None else each for each in (state, self.unmuted))
-        items = zip(mixture.spectrogram, precision, starts, shares, strict=True)
-        return torch.stack([refit(x, self.players, weights, W, self.left_out, share) for x, weights, W, share in items])
+        if self.unmuted is not None:  # each item has its own mutes
+            starts = [None] * len(precision) if state is None else state
+            items = zip(mixture.spectrogram, precision, starts, self.unmuted, strict=True)
+            return torch.stack([refit(x, self.players, w, W, self.left_out, share) for x, w, W, share in items])
+        x, weights = (each.transpose(0, 1).flatten(1, 2) for each in (mixture.spectrogram, precision))
+        start = None if state is None else state.flatten(0, 1)
+        return refit(x, self.players, weights, start, self.left_out, n_items=len(precision)).unflatten(
+            0, (len(precision), -1)
+        )
 
     def stems(self, mixture: Mixture, state: Tensor | None, precision: Tensor, mic: int) -> Tensor:
         x = mixture.spectrogram
@@ -96,8 +102,9 @@ def refit(
     demixing: Tensor | None = None,
     left_out: Collection[int] = (),
     unmuted: Tensor | None = None,
+    n_items: int = 1,
 ) -> Tensor:
-    """W for `weights` 1 / r, going on from `demixing`.
+    """W for `weights` 1 / r, going on from `demixing`. The bins of a batch's `n_items` follow each other.
 
     A bin that holds nothing but bleed could cancel the player that it came from. So from the identity, a bin is at
     first cleaned only of the tracks that are purer there: those whose own player has a larger share of it.
@@ -108,21 +115,23 @@ def refit(
     A track says nothing of its bleed where it is muted, and has none there to lose. `unmuted` (tracks, frames) is the
     share of each frame in which it isn't.
     """
-    purity = _purity(x, weights) if demixing is None else None
+    purity = _purity(x, weights, n_items) if demixing is None else None
     if unmuted is not None:
         weights = weights * unmuted.unsqueeze(1) ** UNMUTED_EXPONENT
-    given = (x, weights, demixing, *_in_halves(x.shape[-1], x.device), unmuted)
-    fused = kernel("close")
-    tracks = fused.FusedTracks(*given, load=LOAD, tiny=TINY) if fused.takes(*given[:3]) else CleanedTracks(*given)
+    given = (x, weights, demixing, *_in_halves(x), unmuted)
+    is_fused = not torch.compiler.is_compiling() and kernel("close").takes(*given[:3])
+    tracks = kernel("close").FusedTracks(*given, load=LOAD, tiny=TINY) if is_fused else CleanedTracks(*given)
     eye = torch.eye(len(x), dtype=torch.complex128, device=x.device)
     rows = list((eye.expand(x.shape[1], -1, -1) if demixing is None else demixing).unbind(1))
     interferers = _interferers(x.detach(), players, left_out)
     for sweep in range(SWEEPS + (demixing is None)):
         for track, others in enumerate(interferers):
             W = torch.stack([rows[k] for k in others], 1)
-            is_used = (purity[others] > purity[track]).T if purity is not None and sweep == 0 else None
+            is_used = None
+            if purity is not None and sweep == 0:
+                is_used = torch.stack([purity[k] for k in others], 1) > purity[track, :, None]
             ridge = LOOP_PENALTY * x.shape[-1] * power(W[..., track].detach())
-            h = _shrunk(*tracks.fit(track, others, is_used, ridge))
+            h = _shrunk(*tracks.fit(track, others, is_used, ridge), n_items)
             rows[track] = eye[track] - (h.unsqueeze(-1) * W).sum(1)
             tracks.clean(track, others, h)
     return torch.stack(rows, 1)
@@ -170,11 +179,12 @@ def apply(demixing: Tensor, x: Tensor) -> Tensor:
     return matmul(demixing.to(x.dtype), x.transpose(-3, -2).contiguous()).transpose(-3, -2)
 
 
-def _in_halves(n_frames: int, device: torch.device) -> tuple[Tensor, int]:
+def _in_halves(x: Tensor) -> tuple[Tensor, int]:
     """An order of the frames in which runs of them go to its two halves in turn, and the size of the first half."""
+    n_frames = x.shape[-1]
     run = min(RUN, max(1, n_frames // 4))
-    order = sorted(range(n_frames), key=lambda frame: frame // run % 2)
-    return torch.tensor(order, device=device), sum(frame // run % 2 == 0 for frame in order)
+    order = (torch.arange(n_frames, device=x.device) // run % 2).argsort(stable=True)
+    return order, n_frames // (2 * run) * run + min(run, n_frames % (2 * run))
 
 
 def _interferers(x: Tensor, players: Sequence[int], left_out: Collection[int]) -> list[list[int]]:
@@ -192,23 +202,23 @@ def _interferers(x: Tensor, players: Sequence[int], left_out: Collection[int]) -
     ]
 
 
-def _purity(x: Tensor, weights: Tensor) -> Tensor:
+def _purity(x: Tensor, weights: Tensor, n_items: int) -> Tensor:
     """(tracks, bins): the share of a track that is its own player's."""
-    variance = weights.detach().reciprocal()
-    own_power = (variance - variance.amin((1, 2), keepdim=True)).sum(-1)  # without the variance's floor
-    return _pooled(own_power) / (_pooled(power(x).sum(-1)) + TINY)
+    variance = weights.detach().reciprocal().unflatten(1, (n_items, -1))
+    own_power = (variance - variance.amin((2, 3), keepdim=True)).sum(-1).flatten(1)  # without the variance's floor
+    return _pooled(own_power, n_items) / (_pooled(power(x).sum(-1), n_items) + TINY)
 
 
-def _shrunk(h: Tensor, shared: Tensor, whole: Tensor) -> Tensor:
+def _shrunk(h: Tensor, shared: Tensor, whole: Tensor, n_items: int) -> Tensor:
     """A filter that is fitted to chance adds more than it removes.
 
     What the predictions of the two halves share is real. Its part in the whole prediction, less what chance gives, is
     the Wiener gain by which h is shrunk.
     """
-    shared, whole = _pooled(torch.stack([shared, whole])).unsqueeze(-1)
+    shared, whole = _pooled(torch.stack([shared, whole]), n_items).unsqueeze(-1)
     return ((shared / (whole + TINY) - CHANCE) / (1 - CHANCE)).clamp(0, 1) * h
 
 
-def _pooled(values: Tensor) -> Tensor:
+def _pooled(values: Tensor, n_items: int) -> Tensor:
     """The mean over neighbouring bins of (rows, bins), as a constant."""
-    return avg_pool1d(values.detach(), POOLED, 1, POOLED // 2)
+    return avg_pool1d(values.detach().unflatten(1, (n_items, -1)), POOLED, 1, POOLED // 2).flatten(1)
