@@ -23,6 +23,7 @@ data:
     wide: 0.2
     kits: 0.3
     lossy: 0.05
+    rests: 0.45
   batch_size: 1
   segment_seconds: 12
   batches_per_epoch: 600

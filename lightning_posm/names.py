@@ -32,22 +32,25 @@ _DRUM_WORDS = _by_word(
         CYMBALS: "cymbal overhead overheads oh ohs ovh ride crash",
     }
 )
-_PERCUSSION = "percussion perc conga congas bongo bongos cajon djembe tambourine tamb shaker"
+_PERCUSSION = "percussion perc conga congas bongo bongos cajon djembe tambourine tamb shaker timpani timp"
 # Words for one member of a family that the model knows by a single name.
 _MEMBERS = {
-    "strings": _by_word({"violin": "violins vln fiddle", "viola": "violas vla", "cello": "cellos celli violoncello"}),
-    "winds": _by_word(
-        {"saxophone": "sax saxes", "trumpet": "trumpets tpt", "trombone": "tbn", "horn": "horns"}
-        | dict.fromkeys("flute piccolo clarinet oboe bassoon cornet flugelhorn tuba".split(), "")
+    "strings": _by_word(
+        {"violin": "violins vln vn fiddle", "viola": "violas vla", "cello": "cellos celli violoncello vc vlc"}
     ),
-    "piano": _by_word({"rhodes": "", "wurlitzer": "wurli"}),
+    "winds": _by_word(
+        {"saxophone": "sax saxes", "trumpet": "trumpets tpt", "trombone": "tbn", "horn": "horns hn"}
+        | {"flute": "flutes fl", "clarinet": "clarinets clar", "oboe": "oboes ob", "bassoon": "bassoons bsn"}
+        | dict.fromkeys("piccolo cornet flugelhorn tuba".split(), "")
+    ),
+    "piano": _by_word({"rhodes": "", "wurlitzer": "wurli", "harpsichord": "cembalo", "celesta": "celeste"}),
     "drums": _DRUM_WORDS | {word: word.removesuffix("s") for word in _PERCUSSION.split()[2:]},
-    OTHER: _by_word({"synth": "synths pad", "organ": "hammond"}),
+    OTHER: _by_word({"synth": "synths pad", "organ": "hammond", "harp": ""}),
 }
 ALIASES = _by_word(
     {
-        VOCALS: "vocal vox voc vocs voice voices singer singing choir bv bvs bgv bgvs lv",
-        "bass": "bassguitar contrabass doublebass bs",
+        VOCALS: "vocal vox voc vocs voice voices singer singing choir bv bvs bgv bgvs lv chorus chor cantor",
+        "bass": "bassguitar contrabass doublebass bs basses cb",
         "drums": "drum drm drms kit drumkit drumset percussion perc",
         "guitar": "guitars gtr gtrs guit gt git gitarre egtr agtr",
         "piano": "keys key keyboard keyboards pno pianos",
@@ -60,15 +63,28 @@ ALIASES = _by_word(
 ) | {word: family for family, members in _MEMBERS.items() for word in members}
 # Words of a track's name that say how a player was recorded, and not who.
 _DIRECT = {"di", "direct"}
-_ROOM = set("room rooms ambience ambient amb audience crowd mix master click talkback timecode ltc".split())
+_ROOM = set("room rooms ambience ambient amb audience crowd mix master talkback timecode ltc hall".split())
+_MAIN_PAIR = set(
+    "main mains pair ortf xy ab nos blumlein decca tree outrigger outriggers flank flanks surround".split()
+)
+_REFERENCE = {"click", "metronome", "playback", "backingtrack"}
+_VOICE_TYPES = set(
+    "soprano sopranos sop mezzo alto altos tenor tenors baritone countertenor".split()
+)  # or a saxophone's
+_MICROPHONE_MODEL = (
+    r"(?i)(?<![a-z0-9])((sm|md|re|km|tlm|nt|at|akg|beta ?|mkh|dpa)-?\d{1,4}|[cdemru]-?\d{2,3}|d6|i5)[a-z]?(?![a-z0-9])"
+)
+FIRST_NAMES = {"tom", "kit", "viola", "rhodes"}  # of people too
 _AMPLIFIER = {"amp", "cab"}
-_POSITIONS = set("l r left right mic mics close far in out top bottom btm bot hi lo high low stereo mono".split())
+_POSITIONS = set(
+    "l r c left right centre center spot mic mics close far in out top bottom btm bot hi lo high low stereo mono".split()
+)
 _SAFETY = {"d", "safe", "safety", "dual", "backup", "db"}
 _ROLES = set(
     "lead backing back elec electric ac acoustic rhythm solo main male female drummer guitarist bassist".split()
 )
 _MEMBER_NAMES = {member for members in _MEMBERS.values() for member in members.values()}
-_VOCABULARY = {*ALIASES, *_DIRECT, *_ROOM, *_AMPLIFIER, *_POSITIONS, *_ROLES}
+_VOCABULARY = {*ALIASES, *_DIRECT, *_ROOM, *_REFERENCE, *_AMPLIFIER, *_POSITIONS, *_ROLES}
 
 
 @dataclass(frozen=True)
@@ -79,7 +95,12 @@ class Track:
     player: tuple[object, ...] = ()  # what the tracks of one player have in common
     drum: str | None = None  # one of `DRUMS`, if the name says which
     is_direct: bool = False  # a direct input
-    is_room: bool = False  # a room microphone, a mix or a click: it is on no one player
+    is_room: bool = False  # a room microphone, a main pair or a mix: it hears everybody
+    is_reference: bool = False  # a click or a backing track, which the players hear
+
+    @property
+    def has_a_player(self) -> bool:
+        return not (self.is_room or self.is_reference)
 
 
 def clean(names: Sequence[str]) -> list[str]:
@@ -123,6 +144,8 @@ def instrument(name: str, known: Collection[str]) -> str | None:
             return whole
     words = words_of(name)
     found = {word if word in known else ALIASES.get(word, word) for word in words} & {*known, *ALIASES.values()}
+    if not found and _VOICE_TYPES & set(words):
+        found = {VOCALS}
     if "bass" in found:  # a bass drum is a drum and a bass clarinet a clarinet, but a bass guitar is a bass
         found -= {"bass"} if found & {"drums", "winds"} else {"guitar", "strings", OTHER}
     if VOCALS in found and len(found) > 1 and "and" not in words:  # a guitarist's voice, or a guitar's Vox amplifier
@@ -170,7 +193,7 @@ def without_title(tracks: Sequence[str]) -> list[str]:
 
     They stay if they are all that says what plays, as in Vox 1 and Vox 2.
     """
-    words = [words_of(track) for track in tracks]
+    words = [words_of(re.sub(_MICROPHONE_MODEL, " ", track)) for track in tracks]
     named = [Counter(each) for each in words if each]
     shared = reduce(and_, named) if len(named) > 1 else Counter()
     shared = Counter({word: count for word, count in shared.items() if not word.isdecimal()})
@@ -193,18 +216,23 @@ def of_track(track: str) -> str:
 def read_tracks(tracks: Sequence[str | None], known: Collection[str]) -> list[Track]:
     """What each name says. Kick and Snare are one player, and so are Piano L and Piano R, or Gtr Amp and Gtr DI.
 
-    Guitar 1 and Guitar 2 are two players, and so are 1 Vox and 2 Vox. So is each `rest`, and each track with no name.
+    Guitar 1 and Guitar 2 are two players, and so are 1 Vox and 2 Vox. So is each `rest`, each track with no name, and
+    each of two talkers with one name.
     """
-    words = [words_of(track or "") for track in tracks]
+    words = [words_of(re.sub(_MICROPHONE_MODEL, " ", track or "")) for track in tracks]
     unnumbered = [each[1:] if len(each) > 1 and each[0].isdecimal() else each for each in words]
     found = []
+    is_a_choir = sum(bool(_VOICE_TYPES & set(each)) and not set(each) & set(ALIASES) for each in words) > 1
     for n, track in enumerate(tracks):
         read = _read_track(track or "", unnumbered[n], known)
         has_namesake = any(
             own == unnumbered[n] and other != words[n] for own, other in zip(unnumbered, words, strict=True)
         )
-        if read.instrument in (None, REST):
+        is_a_talker = instrument(track or "", [SPEECH]) == SPEECH
+        if read.instrument in (None, REST) or (is_a_talker and words.count(words[n]) > 1):
             read = replace(read, player=(n,))
+        elif read.instrument == "bass" and is_a_choir and set(unnumbered[n]) <= {"bass", "basses", *_POSITIONS}:
+            read = replace(read, instrument=instrument(VOCALS, known), player=(VOCALS, "bass"))
         elif has_namesake and read.instrument not in ("drums", "bass"):
             read = replace(read, player=(*read.player, words[n][0]))
         found.append(read)
@@ -228,7 +256,7 @@ def of_tracks(tracks: Sequence[str], known: Collection[str]) -> list[str]:
 
 def which_drum(track: str) -> tuple[str, ...]:
     """What the microphones of one drum share. Snare Top and Snare Bottom are on one, and Tom 1 and Tom 2 on two."""
-    words = words_of(track)
+    words = words_of(re.sub(_MICROPHONE_MODEL, " ", track))
     words = words[1:] if len(words) > 1 and words[0].isdecimal() else words
     drum = _drum_of(words) or CYMBALS
     return (
@@ -239,8 +267,13 @@ def which_drum(track: str) -> tuple[str, ...]:
 def _read_track(name: str, words: list[str], known: Collection[str]) -> Track:
     found = instrument(name, known) if name else None
     is_room = (
-        bool(_ROOM & set(words)) and name.lower() not in known and (found is None or not {"mix", "master"} & set(words))
+        bool(_ROOM & set(words))
+        and name.lower() not in known
+        and (found is None or not {"mix", "master", "hall"} & set(words))
     )
+    is_room |= found is None and bool(_MAIN_PAIR & set(words))
+    if found is None and (_REFERENCE & set(words) or {"backing", "track"} <= set(words)):
+        return Track(is_reference=True)
     who = [word for word in words if word not in {*_DIRECT, *_AMPLIFIER, *_POSITIONS, *_SAFETY}]
     if "db" in words[1:] and words[words.index("db", 1) - 1].isdecimal():  # as in Vocals -12dB
         who.remove(words[words.index("db", 1) - 1])

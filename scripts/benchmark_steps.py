@@ -49,7 +49,7 @@ class Operations(TorchDispatchMode):
 
 
 class Replay(TorchDispatchMode):
-    """Keeps the result of each operation. While `is_replaying`, it returns those in turn and computes nothing."""
+    """Keeps the result of each operation. While `is_replaying`, it returns those in turn, and makes only views."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,7 +60,7 @@ class Replay(TorchDispatchMode):
             self.results.append(function(*args, **(kwargs or {})))
             return self.results[-1]
         self.position += 1
-        return self.results[self.position - 1]
+        return function(*args, **(kwargs or {})) if function.is_view else self.results[self.position - 1]
 
 
 @torch.inference_mode()

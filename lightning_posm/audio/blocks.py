@@ -1,7 +1,7 @@
 """Cutting, joining and resampling audio that comes in blocks of (channels, samples)."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import chain, pairwise, zip_longest
 
 import numpy as np
 import torch
@@ -98,3 +98,25 @@ class Queue:
 
     def rest(self) -> Tensor:
         return self.take(2**62)
+
+
+def with_delayed_copies(blocks: Iterable[Tensor], delays: Sequence[tuple[int, int]]) -> Iterator[Tensor]:
+    """The channels, and below them a copy for each of `delays`: a channel, and samples that may be negative."""
+    reach, before = max(abs(delay) for _, delay in delays), None
+    for block, following in pairwise(chain(reblock(blocks, max(BLOCK, reach)), [None])):
+        assert block is not None
+        after, length = block[:, :0] if following is None else following[:, :reach], block.shape[-1]
+        joined = torch.cat([block.new_zeros(len(block), reach) if before is None else before, block, after], -1)
+        joined = pad(joined, (0, reach - after.shape[-1]))
+        yield torch.cat([block, *(joined[row, None, reach - delay :][:, :length] for row, delay in delays)])
+        before = joined[:, length : length + reach]
+
+
+def with_gaps(blocks: Iterable[Tensor], gaps: Sequence[tuple[int, int]]) -> Iterator[Tensor]:
+    """With silence put in. Each of `gaps` is the sample before which it goes, and its length."""
+    done = 0
+    for block in blocks:
+        inside = [(at - done, length) for at, length in gaps if done <= at < done + block.shape[-1]]
+        first, *others = block.tensor_split([at for at, _ in inside], -1)
+        done += block.shape[-1]
+        yield torch.cat([first, *(pad(part, (n, 0)) for part, (_, n) in zip(others, inside, strict=True))], -1)

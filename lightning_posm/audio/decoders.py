@@ -26,6 +26,7 @@ _RAW_SUBTYPES: dict[tuple[int, float], str] = {
 }
 _RAW_SUBTYPES |= {(wave.PCM, size): f"PCM_{8 * size}" for size in (2, 3, 4)}
 _PCM_SCALE = {"uint8": 2**7, "int16": 2**15, "int32": 2**31, "int64": 2**63}
+EVERY_STREAM = -1
 
 
 class Libsndfile:
@@ -74,7 +75,7 @@ class UnfinishedWav:
 
 
 class PyAV:
-    """One audio stream or, if `stream` is None and the first is mono, all that share its rate."""
+    """One audio stream or all that share the first one's rate: if `stream` is `EVERY_STREAM`, or None and that is mono."""
 
     def __init__(self, path: Path, name: Path, stream: int | None, layout: wave.Layout | None) -> None:
         self._path, self._name = path, name
@@ -90,10 +91,12 @@ class PyAV:
             self._options["ignore_length"], self.parts = "1", [range(layout.end)]
 
         with self.opened(self.parts[0]) as (container, streams):
-            require(len(streams) > (stream or 0), f"{name}: no audio track. Give a file with sound.")
-            first = streams[stream or 0]
+            index = max(stream or 0, 0)
+            require(len(streams) > index, f"{name}: no audio track. Give a file with sound.")
+            first = streams[index]
             alike = [n for n, each in enumerate(streams) if each.rate == first.rate]
-            chosen = alike if stream is None and first.channels == 1 else [stream or 0]
+            chosen = alike if stream == EVERY_STREAM or (stream is None and first.channels == 1) else [index]
+            self.n_unread = len(streams) - len(chosen) if stream in (None, EVERY_STREAM) else 0
             starts = [(streams[n].start_time or 0) * streams[n].time_base * first.rate for n in chosen]
             self._tracks = [
                 (n, streams[n].channels, round(at - starts[0])) for n, at in zip(chosen, starts, strict=True)

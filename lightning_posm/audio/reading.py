@@ -30,6 +30,7 @@ class AudioFile:
     Args:
         path: Any audio or video file, or a pipe, which is copied to a temporary file.
         stream: Which audio stream of a container to read. By default the first, and if that is mono the others too.
+            -1 is all that have the first one's rate.
     """
 
     sample_rate: int
@@ -60,6 +61,8 @@ class AudioFile:
         self.time_reference, named = self.metadata.time_reference, self.metadata.track_names()
         self.track_names = [named.get(channel, "") for channel in range(self.n_channels)]
         self.notices = []
+        if isinstance(decoder, PyAV) and decoder.n_unread:
+            self.notices.append(f"Left out {decoder.n_unread} of the audio tracks of {self.path.name}.")
         if isinstance(decoder, PyAV) and decoder.n_breaks:
             self.notices.append(f"Left out {decoder.n_breaks} damaged stretch(es) of {self.path.name}.")
         if isinstance(decoder, PyAV) and decoder.n_bad_pages:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from torch import Tensor, nn
 
-from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, SourceModel, StudentsT
+from lightning_posm.bss.sources import NMF, Activity, Laplace, Networks, Product, SourceModel, StudentsT
 from lightning_posm.bss.sources.networks import Known
 from lightning_posm.bss.spatial import FullRank, IterativeProjection, JointDiagonal, PairwiseProjection, SpatialModel
 from lightning_posm.errors import require
@@ -53,6 +53,7 @@ class Settings:
         pairwise: Update two rows of W at once (IP2).
         iva: Give every source the spherical Laplace model, renewed in place of a network update. With `n_inner=1`
             that is AuxIVA.
+        gamma: Weight of a third factor in the product, each source's `Activity`. At 0 there is none.
     """
 
     alpha: float | Literal["auto"] = 0.5
@@ -79,11 +80,12 @@ class Settings:
     nu: float | None = None
     pairwise: bool = False
     iva: bool = False
+    gamma: float = 0.0
 
     def __post_init__(self) -> None:
         is_alpha = self.alpha == AUTO or (not isinstance(self.alpha, str) and 0 <= self.alpha <= 1)
         require(is_alpha, f'alpha must be from 0 to 1 or "auto", not {self.alpha!r}.')
-        for name in ("beta", "post_filter", "wiener_leak"):
+        for name in ("beta", "gamma", "post_filter", "wiener_leak"):
             value = getattr(self, name)
             require(value is None or 0 <= value <= 1, f"{name} must be from 0 to 1, not {value}.")
         least = dict.fromkeys(("n_bases", "n_outer", "n_inner", "backprop_outer", "backprop_inner"), 1)
@@ -102,7 +104,7 @@ class Settings:
     def is_the_papers(self) -> bool:
         """Whether this is Algorithm 1 with a fixed alpha, and with none of our extensions."""
         extensions = (self.nmf_warmup, self.consistency, self.context, self.wiener_refit, self.post_filter)
-        return self.alpha != AUTO and self.spatial == "ip" and not (any(extensions) or self.floor_by_bin)
+        return self.alpha != AUTO and self.spatial == "ip" and not (any(extensions) or self.floor_by_bin or self.gamma)
 
     @property
     def network_weight(self) -> float:
@@ -123,7 +125,8 @@ class Settings:
 
 def source_model_of(settings: Settings) -> SourceModel:
     """The paper's product of the networks and an NMF, or one of the related models."""
-    model = Laplace() if settings.iva else Product([networks_of(settings), _nmf_of(settings)])
+    factors = [networks_of(settings), _nmf_of(settings), *([Activity(settings.gamma)] if settings.gamma else [])]
+    model = Laplace() if settings.iva else Product(factors)
     return model if settings.nu is None else StudentsT(model, settings.nu)
 
 
@@ -186,7 +189,7 @@ def is_plain_ilrma(settings: Settings, networks: Sequence[nn.Module | None]) -> 
     """Whether the models of `settings` have nothing to do in an outer iteration."""
     calls_networks = settings.network_weight > 0 and any(network is not None for network in networks)
     truncates = settings.backprop_outer or settings.backprop_inner
-    return settings.spatial == "ip" and not (calls_networks or settings.iva or truncates)
+    return settings.spatial == "ip" and not (calls_networks or settings.iva or settings.gamma or truncates)
 
 
 def stored_for(

@@ -15,7 +15,7 @@ from lightning_posm.text import printable
 def main(options: Namespace) -> None:
     keep_freed_memory()
     device, paths = takes.device(options.device), takes.listed(options.files)
-    recording = Recording.open(paths)
+    recording = Recording.open(paths, every_stream=True)
     chosen = options.channels or list(range(recording.n_channels))
     recording.check_limits(chosen)
     session = clocks.aligned(recording, chosen, is_session=True).trimmed(options.start, options.duration)
@@ -48,6 +48,7 @@ def main(options: Namespace) -> None:
             same_files=options.same_files,
             file_format=options.format,
             report=options.report,
+            labels=options.labels,
             progress=progress,
         )
     takes.say_written(options.out, written, options.report)

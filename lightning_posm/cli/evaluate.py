@@ -8,7 +8,7 @@ from pathlib import Path
 from rich.console import Console
 from rich.table import Table
 
-from lightning_posm import names
+from lightning_posm import __version__, names
 from lightning_posm.cli import takes
 from lightning_posm.data import corpus
 from lightning_posm.data.mixtures import INSTRUMENTS, Mixtures
@@ -16,7 +16,7 @@ from lightning_posm.data.recorded import load_recorded
 from lightning_posm.errors import require
 from lightning_posm.evaluation import experiment, metrics
 from lightning_posm.evaluation.estimates import Estimates
-from lightning_posm.evaluation.methods import choose_methods, for_each_model
+from lightning_posm.evaluation.methods import choose_methods, digest, for_each_model, weights_of
 from lightning_posm.evaluation.results import ALL, MEASURES, Results
 from lightning_posm.text import printable
 from lightning_posm.weights import storage
@@ -39,7 +39,11 @@ def main(options: Namespace) -> None:
 
     mixtures = _mixtures(options, groups, first)
     description = {
-        "Model": ", ".join(models) if options.model else "the bundled one",
+        "Model": ", ".join(
+            f"{name if options.model else 'the bundled one'} (weights {digest(weights_of(model))[:8]})"
+            for name, model in models.items()
+        ),
+        "Version": f"lightning-posm {__version__}",
         "Corpus": f"{_shareable(options.data)}, {options.split} split",
         "Rooms": "as recorded" if options.images else _shareable(options.rirs or "simulated"),
         "Sample rate": f"{', '.join(map(str, mixtures.sample_rates()))} Hz",

@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     separate.add_argument(
         "--sources",
         type=_names,
-        help="what plays, such as vocals,guitar,rest (default: by track names, or by the sound)",
+        help="what plays, such as vocals,guitar,rest, or speech for each talker (default: by track names, or by the sound)",
     )
     separate.add_argument("--method", choices=("posm", "idlma", "ilrma"), default="posm", help="(default: posm)")
     add_model(separate)
@@ -77,6 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--start", type=_seconds, default=0.0, metavar="S", help="begin at this second, or at M:SS")
         sub.add_argument("--duration", type=_duration, metavar="S", help="take only so many seconds")
         sub.add_argument("--report", action="store_true", help="also write report.html, to hear and see what changed")
+        sub.add_argument("--labels", action="store_true", help="also write who sounded when, as RTTM and for Audacity")
         formats = "wav", "wav24", "wav16", "flac", "flac16"
         sub.add_argument("--format", choices=formats, help="(default: float wav, or with --same-files each file's own)")
         sub.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
@@ -115,7 +116,7 @@ def build_parser() -> argparse.ArgumentParser:
         type=_listed,
         default=["paper", "default"],
         help="of paper (ilrma, idlma and posm), ilrma-listing, posm-listing, related (Student's t, AuxIVA and IP2), "
-        "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), default, default-idlma, blind, ablation, or your own "
+        "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), activity, default, default-idlma, blind, ablation, or your own "
         "as a class path or a YAML file (default: paper,default)",
     )
     evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")

@@ -72,6 +72,7 @@ def _separate(separator: Separator, take: Recording | Survey, out: files.Destina
             minus=options.minus,
             file_format=options.format or "wav",
             report=options.report,
+            labels=options.labels,
             progress=progress,
         )
     takes.say_written(out.folder, written, options.report)

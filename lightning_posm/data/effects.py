@@ -3,6 +3,7 @@
 Each is a few tensor operations on all rows of a batch, on their device. The host draws only the settings.
 """
 
+import math
 from collections.abc import Callable
 from functools import lru_cache, partial
 
@@ -36,8 +37,13 @@ def on_some(rows: Tensor, is_chosen: np.ndarray, effect: Callable[[Tensor], Tens
     return rows.index_copy(0, index, effect(rows[index]))
 
 
+def rms(signals: Tensor, axes: tuple[int, ...] = (-1,)) -> Tensor:
+    """With the axes kept. On a CPU it is several times quicker than `std`."""
+    return torch.linalg.vector_norm(signals, dim=axes, keepdim=True) / math.prod(signals.shape[n] for n in axes) ** 0.5
+
+
 def at_unit_level(rows: Tensor) -> Tensor:
-    return rows / (rows.std(-1, keepdim=True) + 1e-20)
+    return rows / (rms(rows) + 1e-20)
 
 
 def curve(values: ArrayLike, corners: tuple[float, ...], top: float, spectra: Tensor) -> Tensor:
@@ -122,7 +128,7 @@ def ambient_noise(responses: Tensor, n_samples: int, sample_rate: int, rng: np.r
     responses = on_some(responses, rng.random(n_scenes) < 0.5, partial(reverberation_of, sample_rate=sample_rate))
     diffuse = convolve(_filtered(white, colour), responses).sum(1)
     hiss = white_noise(diffuse.shape, white, rng) * upload(gain_between((-35, -10), rng, n_scenes, 1, 1), white)
-    return diffuse / (diffuse.std((1, 2), keepdim=True) + 1e-20) + hiss
+    return diffuse / (rms(diffuse, (1, 2)) + 1e-20) + hiss
 
 
 def coded(mixtures: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
@@ -143,7 +149,7 @@ def produce(
 
     An amplified instrument may be distorted heavily, and any other only a little.
     """
-    level = stems.std(-1, keepdim=True)
+    level = rms(stems)
     suits = {compress: True, saturate: ~is_amplified, overdrive: is_amplified}
     for effect in (compress, saturate, overdrive, colour, ride, reverberate):
         is_chosen = (rng.random(len(stems)) < chance) & suits.get(effect, True)
@@ -156,7 +162,7 @@ def compress(stems: Tensor, sample_rate: int, rng: np.random.Generator) -> Tenso
     step = max(1, round(sample_rate * rng.uniform(0.005, 0.03)))
     envelope = avg_pool1d(stems.square(), 4 * step, step, 2 * step).sqrt()
     knee, slope = upload(np.stack([gain_between((-25, -5), rng, len(stems), 1), _each(-0.85, -0.4, stems, rng)]), stems)
-    return stems * _stretched((envelope + knee) ** slope, stems.shape[-1])
+    return stems * stretched((envelope + knee) ** slope, stems.shape[-1])
 
 
 def saturate(stems: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
@@ -189,7 +195,7 @@ def treble_shelves(
 def ride(stems: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
     """Another level every second or two."""
     decibels = rng.normal(0, 4, (len(stems), 2 + int(stems.shape[-1] / sample_rate * rng.uniform(0.4, 1.2))))
-    return stems * _stretched(upload(10 ** (decibels / 20), stems), stems.shape[-1])
+    return stems * stretched(upload(10 ** (decibels / 20), stems), stems.shape[-1])
 
 
 def reverberate(stems: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
@@ -222,5 +228,5 @@ def _filtered(signals: Tensor, gains: Tensor) -> Tensor:
     return torch.fft.irfft(torch.fft.rfft(signals) * gains, signals.shape[-1])
 
 
-def _stretched(gains: Tensor, n_samples: int) -> Tensor:
+def stretched(gains: Tensor, n_samples: int) -> Tensor:
     return interpolate(gains[:, None], n_samples, mode="linear", align_corners=True)[:, 0]

@@ -150,7 +150,7 @@ def _with_other_bleed(images: Tensor, rng: np.random.Generator) -> Tensor:
     images = images * upload(10 ** (rng.normal(0, 4, (n_scenes, n_drums, n_mics, 1)) / 20), images)
     is_own = upload(np.eye(n_drums, n_mics, dtype=bool)[..., None], images)
     own = (images * is_own).sum(1, keepdim=True)
-    own_level, bleed_level = (each.std(-1, keepdim=True) for each in (own, images.sum(1, keepdim=True) - own))
+    own_level, bleed_level = map(effects.rms, (own, images.sum(1, keepdim=True) - own))
     gains = upload(gain_between(KIT_BLEED_DB, rng, n_scenes, 1, n_mics, 1), images) * own_level / (bleed_level + 1e-20)
     is_changed = (rng.random((n_scenes, 1, n_mics)) < 0.8) & (np.arange(n_mics) < n_drums - 1)
     return images * torch.where(upload(is_changed[..., None], images) & ~is_own & (own_level > 0), gains, 1)

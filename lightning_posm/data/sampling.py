@@ -131,12 +131,12 @@ class StemSampler:
         if n_players < len(rows):
             index, seconds = upload(excerpts.overdubbed, rows), effects.at_unit_level(rows[n_players:])
             gains = upload(effects.gain_between(OVERDUB_DB, rng, len(seconds), 1), rows)
-            rows = rows[:n_players].index_add(0, index, seconds * (gains * rows[index].std(1, keepdim=True)))
+            rows = rows[:n_players].index_add(0, index, seconds * (gains * effects.rms(rows[index])))
         if options.studio:
             is_amplified = np.array([name in AMPLIFIED for name in self.sources])[self.source_of[excerpts.stems]]
             rows = effects.produce(rows, is_amplified[:n_players], options.studio, self.sample_rate, rng)
         gains = upload(rng.uniform(*options.gain, (n_players, 1)), rows)
-        return rows.mul_(0.1 * gains / (rows.std(1, keepdim=True) + 1e-6) if options.normalise else gains)
+        return rows.mul_(0.1 * gains / (effects.rms(rows) + 1e-6) if options.normalise else gains)
 
     def _cumulative_chances(self) -> np.ndarray:
         """Over the stems. Those of source n share the stretch from n to n + 1."""

@@ -17,7 +17,7 @@ from lightning_posm.data.sampling import Excerpts
 from lightning_posm.names import DRUMS
 
 NOISE_DB = (-40, -10)
-NO_PAUSE, WHOLE_PAUSE = (0.0, -1.0), (0.0, 2.0)  # A pause's middle and its reach either side, as shares of the scene.
+MOMENTS = np.linspace(0, 1, 256)  # Players stop and start at these shares of a scene's length.
 
 
 class Player(NamedTuple):
@@ -27,7 +27,7 @@ class Player(NamedTuple):
     gain: float = 1.0
     n_parts: int = 1
     plays_the_kit: bool = False
-    pause: tuple[float, float] = NO_PAUSE
+    plays: np.ndarray = np.ones(len(MOMENTS), bool)
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def noise_of(
         noise = noise + (effects.on_some(bleed, is_diffuse, lambda each: effects.decorrelate(each, rate, rng)) - bleed)
     if is_noisy.any():
         heard = _rows(clean, is_noisy)
-        level = 0.3 * heard.std(2, keepdim=True) if tracks else heard.std((1, 2), keepdim=True)
+        level = 0.3 * effects.rms(heard) if tracks else effects.rms(heard, (1, 2))
         level = level * upload(gain_between(NOISE_DB, rng, len(heard), 1, 1), heard)
         noise = effects.on_some(noise, is_noisy, lambda each: each + level * stage.noise(is_noisy, *each.shape[1:]))
     return effects.on_some(noise, is_lossy, lambda each: _coded(each, _rows(clean, is_lossy), rate, rng))
@@ -89,12 +89,9 @@ def own_images(images: Tensor, tracks: Sequence[int]) -> Tensor:
 def _played(plan: ScenePlan, stems: Tensor, kit: Kit | None, stage: Stage) -> Players:
     """Each player's stem as a point source, as a wide one, or replaced by a beat at its level."""
     rng = stage.rng
-    scenes, sources, instruments, gains, n_parts, is_kit, pauses = map(np.array, zip(*plan.players, strict=True))
-    envelopes = upload(gains[:, None], stems)
-    if (pauses != NO_PAUSE).any():
-        middle, reach = upload(pauses.T[..., None], stems)
-        distance = (torch.linspace(0, 1, stems.shape[1], device=stems.device) - middle).abs()
-        envelopes = envelopes * (100 * (distance - reach)).clamp(0, 1)
+    scenes, sources, instruments, gains, n_parts, is_kit, plays = map(np.array, zip(*plan.players, strict=True))
+    envelopes = upload(gains[:, None] * (plays[:, :1] if plays.all() else plays), stems)
+    envelopes = envelopes if plays.all() else effects.stretched(envelopes, stems.shape[1])
     is_wide, recorded = (n_parts > 1) & ~is_kit, None
     is_recorded = is_kit & bool(kit and kit.is_multichannel and (plan.tracks or plan.n_mics <= 4))
     n_parts[is_recorded] = 1
@@ -106,7 +103,7 @@ def _played(plan: ScenePlan, stems: Tensor, kit: Kit | None, stage: Stage) -> Pl
         parts.index_copy_(0, upload(np.flatnonzero(is_wide[owners]), stems), wide)
     if kit and is_kit.any():
         beats = kit.play(int(is_kit.sum()), stems.shape[1], rng)
-        levels = _rows(stems, is_kit).std(1)[:, None, None]
+        levels = effects.rms(_rows(stems, is_kit))[:, None]
         if is_recorded.any():
             recorded = effects.at_unit_level(beats.sum(1)) * levels * _rows(envelopes, is_kit)[:, None]
         else:
@@ -140,7 +137,7 @@ def _rows(values: Tensor, is_chosen: np.ndarray) -> Tensor:
 
 def _at_level_together(drums: Tensor, level: Tensor | float) -> Tensor:
     """(beats, drums, ..., samples), scaled so that each beat's sum has this level."""
-    return drums * (level / (drums.sum(1, keepdim=True).std(-1, keepdim=True) + 1e-20))
+    return drums * (level / (effects.rms(drums.sum(1, keepdim=True)) + 1e-20))
 
 
 def _coded(noise: Tensor, clean: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:

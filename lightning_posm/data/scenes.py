@@ -16,7 +16,7 @@ from lightning_posm.data.kits import Kit
 from lightning_posm.data.microphones import Stage
 from lightning_posm.data.rooms import TrainingRooms
 from lightning_posm.data.sampling import Excerpts
-from lightning_posm.data.scene_audio import WHOLE_PAUSE, Player, ScenePlan
+from lightning_posm.data.scene_audio import MOMENTS, Player, ScenePlan
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
 from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
@@ -28,6 +28,7 @@ FREQUENT = 3.0  # the factor on a frequent instrument's weight, when a mixture's
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two
 QUIET_DB, STRANGER_DB = (-20, -8), (-22, -8)
+TURNS = 0.35  # In this share of the scenes with rests, one plays at a time.
 PAUSE_REACH = (0.1, 0.35)  # A pause reaches so far either side of its middle, as a share of the scene.
 
 
@@ -46,6 +47,7 @@ class Scenes:
         noise: There is noise from all around, and in each microphone.
         quiet: One player is 8 to 20 dB down.
         silences: One player stops for part of the time, or now and then for all of it.
+        rests: The scene has sections, in each of which only some play. In some such scenes they take turns.
         wide: A player is spread over several places, and may have several close microphones. Drums are more often.
             Bleed is then also diffuse in the treble.
         kits: The drums are a beat on one of `data.kits`, in place of a stem.
@@ -67,6 +69,7 @@ class Scenes:
     lossy: float = 0.0
     split_kits: tuple[int, ...] = ()
     frequent: tuple[str, ...] = ()
+    rests: float = 0.0
 
     def __post_init__(self) -> None:
         require(self.layouts or self.close or self.split_kits, "Give some layouts, close or split_kits.")
@@ -210,10 +213,14 @@ class SceneBatches(TrainingBatches):
         if rng.random() < self.scenes.quiet:
             gains[int(rng.integers(len(names)))] = float(gain_between(QUIET_DB, rng))
         players = [Player(scene, n, name, gains.get(n, 1.0), *self._spread(name, rng)) for name, n in line_up]
+        if rng.random() < self.scenes.rests:
+            return [
+                each._replace(plays=row) for each, row in zip(players, _arrangement(len(players), rng), strict=True)
+            ]
         if rng.random() < self.scenes.silences:
-            n = int(rng.integers(len(players)))
-            lasts = len(names) > 2 and rng.random() < 0.2
-            players[n] = players[n]._replace(pause=WHOLE_PAUSE if lasts else (rng.random(), rng.uniform(*PAUSE_REACH)))
+            n, lasts = int(rng.integers(len(players))), len(names) > 2 and rng.random() < 0.2
+            plays = np.abs(MOMENTS - rng.random()) > (1 if lasts else rng.uniform(*PAUSE_REACH))
+            players[n] = players[n]._replace(plays=plays)
         return players
 
     def _spread(self, instrument: str, rng: np.random.Generator) -> tuple[int, bool]:
@@ -229,6 +236,16 @@ class SceneBatches(TrainingBatches):
         real = rng.random() < 0.4
         kits = [n for n, kit in enumerate(self.kits) if kit.is_multichannel == real] or range(max(1, len(self.kits)))
         return kits[int(rng.integers(len(kits)))]
+
+
+def _arrangement(n_players: int, rng: np.random.Generator) -> np.ndarray:
+    """Whether each player plays at each of the `MOMENTS`. Everybody has a section, and turns may overlap a little."""
+    n_sections = n_players + int(rng.integers(2))
+    plays = rng.random((n_players, n_sections)) < (0 if rng.random() < TURNS else 0.5)
+    plays[rng.permutation(np.arange(n_sections) % n_players), np.arange(n_sections)] = True
+    edges = np.cumsum(rng.dirichlet(np.full(n_sections, 3)))[:-1]
+    sections = [np.searchsorted(edges, MOMENTS + rng.uniform(*way, (n_players, 1))) for way in ((-0.05, 0), (0, 0.03))]
+    return np.logical_or(*(np.take_along_axis(plays, each, 1) for each in sections))
 
 
 def check_scenes(scenes: Scenes, rooms: TrainingRooms, kits: Sequence[Kit], instruments: Sequence[str]) -> None:

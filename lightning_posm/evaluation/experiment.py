@@ -25,7 +25,7 @@ from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics, paired, report
 from lightning_posm.evaluation.estimates import Estimates
 from lightning_posm.evaluation.known import improvement_by_iteration
-from lightning_posm.evaluation.methods import SWEPT, Method, digest, weights_of
+from lightning_posm.evaluation.methods import Method, digest, weights_of
 from lightning_posm.evaluation.results import ALL, FILE, REMEDY, Results, write_csv
 from lightning_posm.progress import track_progress
 from lightning_posm.weights.storage import BUNDLED, Model, load_model
@@ -210,7 +210,7 @@ def _report_as_it_is(results: Results, out: Path, changed: str) -> Results:
         changed,
     )
     _write_tables(results, out)
-    if not all((out / name).exists() for name in report.FILES):  # or else its audio, which needs them, would be lost
+    if not (out / report.FILES[-1]).exists():  # or else its audio, which needs them, would be lost
         report.write(out, results, [])
     return results
 
@@ -262,12 +262,8 @@ def _score(
 
 
 def _main_runs(runs: Sequence[Run], results: Results) -> list[Run]:
-    """Those to trace and to listen to: of ours the main ones, and of the sweep only the best alpha."""
+    """Those to trace and to listen to: all, but of each sweep only the best alpha."""
     means = {cell["label"]: cell["sdri"] or 0.0 for cell in results.summary() if cell["pair"] == ALL}
-    swept = [method for method, _ in runs if method.name in SWEPT and method.label in means]
-    best = max(swept, key=lambda method: means[method.label], default=None)
-    return [
-        (method, model)
-        for method, model in runs
-        if method is best or method.name in ("ilrma", "idlma", "default") or type(method) is not Method
-    ]
+    by_mean = sorted((method for method, _ in runs if method.label in means), key=lambda method: means[method.label])
+    best = {(method.name, method.model_name): method for method in by_mean}
+    return [(method, model) for method, model in runs if best.get((method.name, method.model_name)) is method]

@@ -58,7 +58,7 @@ class Method:
         """Its place in the paper's sweep."""
         return (
             self.changes["alpha"]
-            if self.name in ("ilrma", "ilrma-listing", "idlma", *SWEPT, *RELATED, *PEERS)
+            if self.name in ("ilrma", "ilrma-listing", "idlma", "activity", *SWEPT, *RELATED, *PEERS)
             else None
         )
 
@@ -152,6 +152,7 @@ def choose_methods(names: Sequence[str], alphas: Sequence[float], defaults: Sett
         "posm-listing": [Method("posm-listing", {"alpha": alpha, "unscaled_nmf": False}) for alpha in alphas],
         "ilrma-listing": [Method("ilrma-listing", {"alpha": 1.0, "unscaled_nmf": False})],
         **{name: [Method(name, changes)] for name, changes in (RELATED | PEERS).items()},
+        "activity": [Method("activity", {"alpha": 1.0, "gamma": 1.0, "spatial": "full_rank", "n_inner": 3})],
         "default": [Method("default", {})],
         "default-idlma": [Method("default-idlma", {"alpha": 0.0})],
         "blind": [Method("blind", {})],

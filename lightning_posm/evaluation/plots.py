@@ -1,8 +1,10 @@
 """Figures for the report and the dashboards. They need no display, and leave pyplot's state alone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
+from matplotlib import color_sequences
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,19 +14,34 @@ _IMPROVEMENT = "SDR improvement (dB)"
 _DYNAMIC_RANGE = 80  # dB
 
 
+def by_method(summary: Sequence[Mapping[str, Any]], pairs: Sequence[str]) -> Figure:
+    """A row for every method, with a mark for each pair."""
+    labels = list(dict.fromkeys(cell["label"] for cell in summary))
+    figure = Figure(figsize=(6.4, 1.4 + 0.3 * max(len(labels), len(pairs))), layout="constrained")
+    axes = figure.subplots()
+    for pair, marker in zip(pairs, cycle("osD^v")):
+        cells = [cell for cell in summary if cell["pair"] == pair and cell["sdri"] is not None]
+        axes.plot([cell["sdri"] for cell in cells], [labels.index(cell["label"]) for cell in cells], marker, label=pair)
+    _finish(axes, "")
+    axes.set_yticks(range(len(labels)), labels, parse_math=False)
+    axes.set(xlabel=_IMPROVEMENT, ylabel="", ylim=(len(labels) - 0.5, -0.5))
+    return figure
+
+
 def against_alpha(summary: Sequence[Mapping[str, Any]], pairs: Sequence[str]) -> Figure:
     """PoSM's sweep for each pair, with other methods as level lines."""
     figure, panels = _panels(len(pairs))
+    colours = _colours(cell["method" if cell["method"] in SWEPT else "label"] for cell in summary)
     for axes, pair in zip(panels, pairs, strict=True):
         cells = [cell for cell in summary if cell["pair"] == pair and cell["sdri"] is not None]
         sweeps = {name: sorted((c["alpha"], c["sdri"]) for c in cells if c["method"] == name) for name in SWEPT}
         for name, sweep in sweeps.items():
             if sweep:
-                axes.plot(*zip(*sweep, strict=True), "o-", color=_colour(name), label=name)
+                axes.plot(*zip(*sweep, strict=True), "o-", color=colours[name], label=name)
         for cell in cells:
-            if cell["method"] in ("ilrma", "idlma", "default"):
-                axes.axhline(cell["sdri"], color=_colour(cell["method"]), linestyle="--", label=cell["label"])
-        axes.set(xscale="log", xlabel="alpha", xlim=None if any(sweeps.values()) else (1e-5, 1))
+            if cell["method"] not in SWEPT:
+                axes.axhline(cell["sdri"], color=colours[cell["label"]], linestyle="--", label=cell["label"])
+        axes.set(xscale="log", xlabel="alpha")
         _finish(axes, pair)
     return figure
 
@@ -33,11 +50,12 @@ def against_iteration(curves: Sequence[Mapping[str, Any]]) -> Figure:
     """A panel for each pair. A curve has a pair, a track, a label and (iteration, improvement) points."""
     titles = {curve["pair"]: curve["track"] for curve in curves}
     figure, panels = _panels(len(titles))
+    colours = _colours(curve["label"] for curve in curves)
     for axes, (pair, track) in zip(panels, titles.items(), strict=False):
         for curve in curves:
             if curve["pair"] == pair:
                 points = zip(*curve["points"], strict=True)
-                axes.plot(*points, ".-", color=_colour(curve["label"]), label=curve["label"])
+                axes.plot(*points, ".-", color=colours[curve["label"]], label=curve["label"])
         axes.set_xlabel("iteration")
         _finish(axes, f"{pair}\n{track}")
     return figure
@@ -67,8 +85,9 @@ def spectrograms(powers: Mapping[str, Tensor], sources: Sequence[str], sample_ra
     return figure
 
 
-def _colour(label: str) -> str:
-    return {"ilrma": "C7", "idlma": "C1", "default": "C2", "posm-listing": "C4"}.get(label.partition(" ")[0], "C0")
+def _colours(labels: Iterable[str]) -> dict[str, Any]:
+    strong_then_pale = color_sequences["tab20"][::2] + color_sequences["tab20"][1::2]
+    return dict(zip(dict.fromkeys(labels), cycle(strong_then_pale)))
 
 
 def _panels(count: int) -> tuple[Figure, Any]:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_posm.bss.algorithm import Problem, State
-from lightning_posm.bss.sources import NMF, Laplace, Networks, Product, nmf
+from lightning_posm.bss.sources import NMF, Activity, Laplace, Networks, Product, nmf
 from lightning_posm.bss.sources.networks import Known
 from lightning_posm.bss.spatial import FullRank, IterativeProjection, JointDiagonal, demixing, full_rank, joint_diagonal
 from lightning_posm.bss.spatial.demixing import Demixer, DemixingState
@@ -21,7 +21,7 @@ from lightning_posm.bss.tensors import are_plain, map_tensors
 from lightning_posm.native import loading
 
 MOST_MICS = 8  # which bounds the kernel's stack
-FIXED_SOURCE_MODELS = (Networks, Known, Laplace)  # which the inner iterations leave as they are. It also knows `NMF`
+FIXED_SOURCE_MODELS = (Networks, Known, Laplace, Activity)  # The inner iterations leave these as they are.
 MOST_SOURCES, MOST_BASES = 16, 200  # which bound its stack
 TILE = 20  # as in job.h
 
@@ -146,7 +146,7 @@ class Fused:
         self.models = list(problem.source_model.factors) if self.is_product else [problem.source_model]  # type: ignore[arg-type]
         n_fixed = sum(type(model) in FIXED_SOURCE_MODELS for model in self.models)
         n_nmf = sum(type(model) is NMF for model in self.models)
-        is_known = n_fixed + n_nmf == len(self.models) and max(n_fixed, n_nmf) == 1
+        is_known = n_fixed + n_nmf == len(self.models) and n_nmf <= 1
         layout = LAYOUTS.get(type(problem.spatial_model))
         self.layout: Any = layout(problem) if layout and is_known else None
 
@@ -191,9 +191,9 @@ class Fused:
         return list(zip(self.models, state.sources if self.is_product else [state.sources], strict=True))
 
     def _sources(self, state: State) -> _Sources:
-        fixed = (own.precision for model, own in self._parts(state) if type(model) is not NMF)
+        fixed = [own.precision for model, own in self._parts(state) if type(model) is not NMF and model.is_active(own)]
         factors = (own.factors for model, own in self._parts(state) if type(model) is NMF)
-        return _Sources(next(fixed, None), next(factors, None))
+        return _Sources(sum(fixed[1:], fixed[0]) if fixed else None, next(factors, None))
 
     def _job(self, state: State, n_bases: int, n_iterations: int) -> _Job:
         sizes = self.n_bins, self.n_frames, self.padded_frames, self.problem.n_sources, self.n_mics

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.errors import require
+from lightning_posm.names import REST
 from lightning_posm.recording import clocks, damage
 from lightning_posm.recording.channels import Channels, Faults
 from lightning_posm.recording.edits import MUTED
@@ -43,6 +44,7 @@ class Choice(NamedTuple):
     gaps: tuple[range, ...]  # samples at which a device isn't recording
     notices: list[str]
     same_sound: tuple[tuple[int, int], ...] = ()
+    doubles: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -113,12 +115,22 @@ class CloseTracks:
     Args:
         players: A number for each track. Tracks with the same one share a player.
         unused: Positions of the tracks that aren't to be cleaned, or to clean others.
+        instruments: What each track is said to be on, if that is known. The drums of a split kit are all "drums".
     """
 
     players: Sequence[int]
     unused: Collection[int] = ()
+    instruments: Sequence[str | None] = ()
 
     is_session = True
+
+    def family_of(self, track: int) -> int:
+        """Its player, or -1 for all of a kit, whose drums are too close together to be told by their levels."""
+        return -1 if self.instruments and self.instruments[track] == "drums" else self.players[track]
+
+    def may_double(self, first: int, second: int) -> bool:
+        """Whether the names allow that two tracks are on one player."""
+        return not self.instruments or len({self.instruments[first], self.instruments[second]} - {None, REST}) < 2
 
     def check(self, labels: list[int]) -> None:
         require(
@@ -128,10 +140,11 @@ class CloseTracks:
 
     def choose(self, found: Findings) -> Choice:
         labels, everyone = found.labels, list(range(len(found.labels)))
-        faults = _no_microphones(found.heard, self.players, self.unused)
+        faults, doubles = _no_microphones(found.heard, self)
         main = [index for index in everyone if index not in faults and index not in self.unused]
-        why = "".join(f", as channel {labels[index]} {words}" for index, words in list(faults.items())[:1])
-        n_players = len({self.players[index] for index in main})
+        causes = faults | {index: f"is a copy of channel {labels[first]}" for index, first in doubles.items()}
+        why = "".join(f", as channel {labels[index]} {words}" for index, words in list(causes.items())[:1])
+        n_players = len({self.players[index] for index in main if index not in doubles})
         require(n_players > 1, f"Only one player has a track{why}. Bleed needs two or more.")
         power = (found.stats.power * ~found.spikes)[main]
         n_unmuted = (power > MUTED * power.mean(1, keepdim=True)).sum(1, keepdim=True)
@@ -146,7 +159,8 @@ class CloseTracks:
             dead=torch.zeros_like(found.spikes),
             gaps=(),
             notices=[f"Channel {labels[index]} {words}: it is left as it is." for index, words in faults.items()],
-            same_sound=tuple(found.heard.same_sound(main)),
+            same_sound=tuple(found.heard.same_sound([index for index in main if index not in doubles])),
+            doubles=tuple((first, index) for index, first in doubles.items()),
         )
 
 
@@ -170,16 +184,24 @@ def in_segments(gaps: Sequence[range], found: Findings) -> Tensor:
     return is_inside
 
 
-def _no_microphones(heard: Channels, players: Sequence[int], unused: Collection[int]) -> dict[int, str]:
-    """The tracks that would cancel another player's whole sound, or have none, with the words for each."""
-    level = heard.power.mean(1)
-    faults = {index: "is silent" for index in range(len(players)) if level[index] < SILENT_TRACK * level.max()}
-    distinct = [index for index in range(len(players)) if index not in faults and index not in unused]
+def _no_microphones(heard: Channels, layout: CloseTracks) -> tuple[dict[int, str], dict[int, int]]:
+    """The tracks that would cancel another player's whole sound, or have none, with the words for each.
+
+    Also the copies that are cleaned as their originals are, each with its original.
+    """
+    level, everyone = heard.power.mean(1), range(len(layout.players))
+    faults = {index: "is silent" for index in everyone if level[index] < SILENT_TRACK * level.max()}
+    distinct, doubles = [index for index in everyone if index not in faults and index not in layout.unused], {}
     for index, words in list(heard.copies(distinct)):
         distinct.remove(index)
-        own = [each for each in distinct if players[each] == players[index]]
-        faults |= {} if any(each == index for each, _ in heard.copies([*own, index])) else {index: words}
-    return faults | dict(heard.mixes(distinct, None))
+        original = next(each for each in distinct if any(heard.copies([each, index])))
+        if layout.may_double(original, index):
+            doubles[index] = original
+        else:
+            faults[index] = words
+    faults |= dict(heard.mixes(distinct, None))
+    faults |= {index: faults[original] for index, original in doubles.items() if original in faults}
+    return faults, {index: original for index, original in doubles.items() if index not in faults}
 
 
 @dataclass

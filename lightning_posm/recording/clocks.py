@@ -13,6 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 from lightning_posm.audio.blocks import reblock, resampled
 from lightning_posm.errors import require
 from lightning_posm.recording import timing
+from lightning_posm.recording.losses import with_losses
 from lightning_posm.recording.timeline import Device, Recording
 from lightning_posm.recording.timing import Timing
 
@@ -43,18 +44,20 @@ def aligned(recording: Recording, channels: Sequence[int], is_session: bool) -> 
     groups = _groups_in_step(devices) if is_session else [[n] for n in range(len(devices)) if used[n]]
     anchor = devices[groups[0][0]]
     rate = anchor.signal.sample_rate if is_session else rate
-    timings = _measured(recording, groups, used) if len(groups) > 1 else {groups[0][0]: Timing()}
+    timings = _measured(recording, groups, used, is_session) if len(groups) > 1 else {groups[0][0]: Timing()}
 
     placed, notices = [], []
     for n, device in enumerate(devices):
         found, declared = timings.get(n), _declared_start(device, anchor) if is_session else 0.0
-        start, drift = found or Timing(declared)
+        start, drift, lost = found or Timing(declared)
+        own_rate = device.signal.sample_rate
+        losses = tuple((round(at * own_rate), round(length * own_rate)) for at, length in lost)
         is_elsewhere = abs(start - declared) > (DELAY_IN_A_SESSION if is_session else DELAY_IN_AN_ARRAY)
         is_separate = is_elsewhere or device.signal.sample_rate != rate
         start = start if is_elsewhere else declared
-        placed.append(Device(device.signal, round(start * rate), drift, is_separate, found is not None))
+        placed.append(Device(device.signal, round(start * rate), drift, is_separate, found is not None, losses=losses))
         if found or is_session:
-            notices += _notices(device, Timing(start * is_elsewhere, drift), rate, anchor.name)
+            notices += _notices(device, Timing(start * is_elsewhere, drift, lost), rate, anchor.name)
     earliest = min(device.start for device in placed) if is_session else 0
     return replace(
         recording,
@@ -88,10 +91,13 @@ def _declared_start(device: Device, anchor: Device) -> float:
     return start if -_seconds(device) < start < _seconds(anchor) else 0.0
 
 
-def _measured(recording: Recording, groups: list[list[int]], used: list[list[int]]) -> dict[int, Timing]:
+def _measured(
+    recording: Recording, groups: list[list[int]], used: list[list[int]], may_lose: bool
+) -> dict[int, Timing]:
     """The timing of each whole device that has sound in common with the others, on the first group's clock.
 
     The first group is heard in the part of the recording that is wanted, and the others all around that part.
+    If a group `may_lose` samples, that is looked for too.
     """
     seconds = 3600 * MEASURED_HOURS * min(1, MEASURED_DEVICES / len(groups))
     signals, heard_from = [], []
@@ -108,11 +114,16 @@ def _measured(recording: Recording, groups: list[list[int]], used: list[list[int
     # The first group may hold no sound. The others can then still be placed among themselves.
     anchors = range(1 if len(groups) < 3 else 2)
     timings = max((_timings(signals, anchor, heard_from[anchor]) for anchor in anchors), key=len)
-    return {
-        n: Timing(start - heard_from[number] / (1 + drift), drift)
-        for number, (start, drift) in timings.items()
-        for n in groups[number]
-    }
+    found = {}
+    for number, each in timings.items():
+        if may_lose and number and 0 in timings and not timings[0].drift:
+            each = with_losses(signals[0], signals[number], each._replace(start=each.start - timings[0].start))
+            each = each._replace(start=each.start + timings[0].start)
+        losses = tuple((at + heard_from[number], length) for at, length in each.losses)
+        found |= dict.fromkeys(
+            groups[number], Timing(each.start - heard_from[number] / (1 + each.drift), each.drift, losses)
+        )
+    return found
 
 
 def _timings(signals: Sequence[Tensor], anchor: int, anchors_start: float) -> dict[int, Timing]:
@@ -121,7 +132,7 @@ def _timings(signals: Sequence[Tensor], anchor: int, anchors_start: float) -> di
     for known in waiting:
         for n in range(len(signals)):
             if n not in timings and (found := timing.measure(signals[known], signals[n])):
-                start, drift = timings[known]
+                start, drift, _ = timings[known]
                 timings[n] = Timing(start + found.start / (1 + drift), (1 + drift) * (1 + found.drift) - 1)
                 waiting.append(n)
     return timings
@@ -174,4 +185,6 @@ def _notices(device: Device, found: Timing, sample_rate: int, anchor: str) -> li
     if found.drift:
         pace = f"{abs(found.drift) * 1e6:.1f} ppm {'fast' if found.drift > 0 else 'slow'}"
         notices.append(f"Corrected a drift: the clock of {device.name} runs {pace}.")
+    for at, length in found.losses:
+        notices.append(f"Corrected a jump: {device.name} has lost {length:.3f} s at about {at:.1f} s.")
     return notices

@@ -32,7 +32,8 @@ def decimated(survey: Survey, factor: int) -> Survey:
         recording=Recording.of(recording),
         channels=list(range(recording.n_channels)),
         n_samples=recording.n_samples,
-        offset=torch.zeros_like(survey.offset),
+        offset=survey.offset.new_zeros(recording.n_channels, 1),
+        late=(),
         level=1.0,
         gaps=(),
         gains=None,
@@ -54,7 +55,7 @@ class _Decimated:
         self.survey = survey
         self.factor = factor
         self.sample_rate = survey.recording.sample_rate // factor
-        self.n_channels = len(survey.channels)
+        self.n_channels = len(survey.rows)
         self.n_samples = -(-survey.n_samples // factor)
 
     def blocks(self) -> Iterator[Tensor]:

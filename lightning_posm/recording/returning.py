@@ -20,12 +20,16 @@ class CleanedFile:
     Args:
         lead: So many samples of silence go in front.
         exact: Work in double precision, which a 32-bit or a 64-bit file needs to keep every bit.
+        is_a_copy: Leave out the silence that stands for any samples that it has lost.
     """
 
-    def __init__(self, session: Recording, device: Device, lead: int = 0, exact: bool = False) -> None:
+    def __init__(
+        self, session: Recording, device: Device, lead: int = 0, exact: bool = False, is_a_copy: bool = False
+    ) -> None:
         self.sample_rate, self.n_channels = device.signal.sample_rate, device.signal.n_channels
         self.metadata = device.metadata.later_by(-lead)
         self._skipped, self._lead = device.start, lead
+        self._gaps, self._done = device.gaps if is_a_copy else [], 0
         self._resampler = StreamResampler(self.n_channels, session.sample_rate, device.true_rate)
         self._original = Queue(device.blocks(exact), self.n_channels)
 
@@ -35,12 +39,17 @@ class CleanedFile:
         return self._subtracted(self._resampler.push(removed[:, skipped:]))
 
     def finish(self) -> Tensor:
-        return torch.cat([self._subtracted(self._resampler.finish()), self._original.rest()], -1)
+        return torch.cat([self._subtracted(self._resampler.finish()), self._without_gaps(self._original.rest())], -1)
 
     def _subtracted(self, removed: Tensor) -> Tensor:
         original = self._original.take(removed.shape[-1])
         lead, self._lead = self._lead, 0
-        return pad(original - removed[:, : original.shape[-1]], (lead, 0))
+        return pad(self._without_gaps(original - removed[:, : original.shape[-1]]), (lead, 0))
+
+    def _without_gaps(self, block: Tensor) -> Tensor:
+        edges = [max(0, edge - self._done) for gap in self._gaps for edge in (gap.start, gap.stop)]
+        self._done += block.shape[-1]
+        return torch.cat(block.tensor_split(edges, -1)[::2], -1) if edges else block
 
 
 class MovedFile:
@@ -78,7 +87,9 @@ def as_copies(session: Recording, kind: Encoding | None) -> tuple[Returned, list
             taken.add(file.path.name.casefold())
         elif not kind:
             notices.append(f"{device.name} is lossy or a video, so it comes back as the float WAV {output.file_name}.")
-        returned.append(CleanedFile(session, device, exact=bool(own and own.bits > (32 if own.is_float else 24))))
+        returned.append(
+            CleanedFile(session, device, exact=bool(own and own.bits > (32 if own.is_float else 24)), is_a_copy=True)
+        )
         outputs.append(output)
     return returned, outputs, notices
 

@@ -4,13 +4,15 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Protocol
 
 from torch import Tensor
 
 from lightning_posm.audio import BLOCK, AudioFile
-from lightning_posm.audio.blocks import resampled, shifted, side_by_side
+from lightning_posm.audio.blocks import resampled, shifted, side_by_side, with_gaps
+from lightning_posm.audio.decoders import EVERY_STREAM
 from lightning_posm.audio.metadata import Metadata
 from lightning_posm.errors import require
 
@@ -52,6 +54,7 @@ class Device:
     is_related: bool = True  # False if it was found to have no sound in common with the others
     skipped: int = 0  # its own samples before the part that is wanted
     length: int | None = None  # those in that part, if it ends before the signal does
+    losses: tuple[tuple[int, int], ...] = ()  # where it has lost samples, and how many. Silence takes their place
 
     @property
     def file(self) -> AudioFile | None:
@@ -63,11 +66,13 @@ class Device:
 
     @property
     def metadata(self) -> Metadata:
-        return self.file.metadata.later_by(self.skipped) if self.file else Metadata()
+        return (
+            self.file.metadata.later_by(self.skipped - self._filled_before(self.skipped)) if self.file else Metadata()
+        )
 
     @property
     def n_samples(self) -> int:
-        left = max(0, self.signal.n_samples - self.skipped)
+        left = max(0, self.signal.n_samples + sum(count for _, count in self.losses) - self.skipped)
         return left if self.length is None else min(left, self.length)
 
     @property
@@ -75,9 +80,19 @@ class Device:
         """Its sample rate by the timeline's clock."""
         return self.signal.sample_rate * (1 + self.drift)
 
+    @property
+    def gaps(self) -> list[range]:
+        """The silences that stand for its `losses`, among the samples of `blocks`."""
+        starts = accumulate((count for _, count in self.losses), initial=-self.skipped)
+        return [range(at + shift, at + shift + count) for (at, count), shift in zip(self.losses, starts, strict=False)]
+
+    def _filled_before(self, sample: int) -> int:
+        return sum(max(0, min(gap.stop + self.skipped, sample) - gap.start - self.skipped) for gap in self.gaps)
+
     def blocks(self, exact: bool = False) -> Iterator[Tensor]:
         """Its own samples. `exact` reads a file in double precision."""
         whole = self.file.blocks("float64") if exact and self.file else self.signal.blocks()
+        whole = with_gaps(whole, self.losses) if self.losses else whole
         return (
             _first_samples(shifted(whole, -self.skipped), self.length)
             if self.skipped or self.length is not None
@@ -114,11 +129,11 @@ class Recording:
         return cls(devices, signals[0].sample_rate, notices=notices)
 
     @classmethod
-    def open(cls, paths: Sequence[str | Path]) -> "Recording":
-        """The files of one take. Nothing is decoded yet."""
+    def open(cls, paths: Sequence[str | Path], every_stream: bool = False) -> "Recording":
+        """The files of one take. Nothing is decoded yet. With `every_stream`, a video has all its audio tracks."""
         for path in paths:
             require(not Path(path).is_dir(), f"{path}: the folder holds no audio files. Name the files instead.")
-        return cls.of(*map(AudioFile, paths))
+        return cls.of(*(AudioFile(path, EVERY_STREAM if every_stream else None) for path in paths))
 
     def trimmed(self, start: float, duration: float | None) -> "Recording":
         """The part of `duration` seconds from second `start`."""

@@ -24,6 +24,7 @@ class Timing(NamedTuple):
 
     start: float = 0.0  # seconds
     drift: float = 0.0
+    losses: tuple[tuple[float, float], ...] = ()  # the device's seconds at which it loses time, and how much
 
 
 def measure(first: Tensor, second: Tensor) -> Timing | None:

@@ -12,15 +12,19 @@ from lightning_posm.audio.blocks import Queue
 from lightning_posm.bss import STFT, Settings
 from lightning_posm.errors import require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
+from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
 from lightning_posm.recording import CloseTracks, Recording, Survey, survey
 from lightning_posm.recording.choosing import MAX_TRACKS
+from lightning_posm.recording.overhearing import LISTENING_SECONDS
+from lightning_posm.recording.surveying import NO_PLAYER
 from lightning_posm.recording.timeline import Signal
+from lightning_posm.separator import detection
 from lightning_posm.separator.filters.bleed import BleedPlan, close_separator
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
 from lightning_posm.separator.pipeline import Pipeline, Progress
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_tracks
-from lightning_posm.separator.roles import Role, roles_of, with_direct_inputs
+from lightning_posm.separator.roles import Role, roles_of, with_direct_inputs, with_doubles
 from lightning_posm.weights import Tuning, storage
 
 
@@ -40,6 +44,8 @@ class BleedRemover(Pipeline):
         estimator: The network that judges the cleaned tracks.
         known_names: The names that a notice may advise.
     """
+
+    has_close_tracks = True
 
     def __init__(
         self,
@@ -89,8 +95,8 @@ class BleedRemover(Pipeline):
 
         Args:
             tracks: What each microphone is on, such as ["vocals", "drums", "drums", None]. Tracks with one name share
-                a player. "guitar-2" is another player, and so is each "rest" or None.
-                A "room" and a direct input, such as "bass di", come back unchanged.
+                a player. "guitar-2" is another player, and so is each talker, and each "rest" or None.
+                A "room", a "click" and a direct input, such as "bass di", come back unchanged.
             model: An exported folder, a checkpoint, "hdemucs" or a `Model`. By default, a bundled one.
             split_kit: Also clean the "kick", "snare", "hihat" and "tom" tracks of the kit's other drums. The "overhead"
                 tracks keep the whole kit. A kit with nobody beside it is always split.
@@ -102,10 +108,8 @@ class BleedRemover(Pipeline):
         """
         require(not isinstance(tracks, str), f"Give the tracks as a list, such as ['vocals', None], not {tracks!r}.")
         typed = names.clean([names.REST if track is None else track for track in tracks])
-        rooms = [track.is_room for track in names.read_tracks(typed, ())]
-        loaded = storage.choose_model(
-            model, [name for name, is_room in zip(typed, rooms, strict=True) if not is_room], trust_code
-        )
+        read = zip(typed, names.read_tracks(typed, ()), strict=True)
+        loaded = storage.choose_model(model, [name for name, track in read if track.has_a_player], trust_code)
         kept = set()
         for each in keep:
             found = [each] if isinstance(each, int) else tracks_called(each, typed)
@@ -158,12 +162,29 @@ class BleedRemover(Pipeline):
     def survey(self, recording: Signal | Recording, channels: Sequence[int] | None = None) -> Survey:
         """Read a take through, and refuse it or find which of its `channels` can be cleaned."""
         unused = [n for n, role in enumerate(self.roles) if not role.is_used]
-        return survey(recording, CloseTracks(self.players, unused), channels)
+        surveyed = survey(recording, CloseTracks(self.players, unused, self._instruments), channels)
+        idle = self._idle_beside_a_kit(surveyed)
+        return surveyed.without(idle, (f"Channel {surveyed.channels[track]} {NO_PLAYER}" for track in idle))
+
+    def _idle_beside_a_kit(self, surveyed: Survey) -> list[int]:
+        """A kit is too wide for other tracks to explain. So a track that only ever sounds like it has no player."""
+        by_track = {track: self._instruments[track] for track in surveyed.main if not self.roles[track].is_kept}
+        named = [track for track, name in by_track.items() if name not in (None, names.REST, "drums")]
+        if not (self.estimator and named and "drums" in by_track.values()):
+            return []
+        is_kit = detection.are_drums_throughout(surveyed.excerpt_at(NAMING_RATE, LISTENING_SECONDS), self.estimator)
+        idle = [track for track in named if is_kit[surveyed.main.index(track)]]
+        return idle if len({self.players[track] for track in surveyed.main if track not in idle}) > 1 else []
 
     def plan(self, surveyed: Survey, images: bool = False) -> BleedPlan:
-        main, rate = surveyed.main, surveyed.recording.sample_rate
-        same_sound = [(main.index(first), main.index(second)) for first, second in surveyed.same_sound]
-        roles = with_direct_inputs([self.roles[n] for n in main], same_sound)
+        """The delayed copy of a track whose sound comes late is one more track of its player, and isn't cleaned."""
+        rate, rows, n_tracks = surveyed.recording.sample_rate, surveyed.rows, len(surveyed.channels)
+        main = [*surveyed.main, *range(n_tracks, len(rows))]
+        same_sound, doubles = (
+            [(main.index(m), main.index(n)) for m, n in each] for each in (surveyed.same_sound, surveyed.doubles)
+        )
+        roles = with_doubles(with_direct_inputs([self.roles[n] for n in surveyed.main], same_sound), doubles)
+        roles += [roles[main.index(track)] for track in rows[n_tracks:]]
         players, left_out = [role.player for role in roles], [n for n, role in enumerate(roles) if role.is_second]
         sources, kit = [role.source for role in roles], [n for n, role in enumerate(roles) if role.drum]
         n_updates = self.tuning.close_updates or Settings.n_outer
@@ -171,7 +192,7 @@ class BleedRemover(Pipeline):
             stft=self.stft,
             ratio=rate / self.sample_rate,
             long_window=True,
-            core=close_separator([self.networks[n] for n in main], players, n_updates, left_out),
+            core=close_separator([self.networks[rows[n]] for n in main], players, n_updates, left_out),
             tuning=self.tuning,
             sample_rate=rate,
             main=main,
@@ -182,7 +203,7 @@ class BleedRemover(Pipeline):
             refines=self.refines,
             players=players,
             left_out=left_out,
-            amounts=[self.amounts[n] for n in main],
+            amounts=[self.amounts[n] if n < n_tracks else 0.0 for n in main],
             retained=[kit if role.keeps_the_kit else [] for role in roles],
         )
 
@@ -200,12 +221,15 @@ class BleedRemover(Pipeline):
     def _names(self) -> list[str]:
         return list(self.tracks)
 
+    @property
+    def _instruments(self) -> list[str | None]:
+        return ["drums" if role.drum else role.instrument for role in self.roles]
+
     def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
-        named = ["drums" if role.drum else role.instrument for role in self.roles]
-        return QualityEstimator(named, sample_rate, n_samples, close=True, network=self.estimator)
+        return QualityEstimator(self._instruments, sample_rate, n_samples, close=True, network=self.estimator)
 
     def _notices(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
-        cleaned = [n for n, role in enumerate(self.roles) if self.amounts[n] and not role.drum]
+        cleaned = [n for n in survey.main if self.amounts[n] and not self.roles[n].drum]
         return notices_of_tracks(estimate, self.tracks, cleaned, self.known_names)
 
 

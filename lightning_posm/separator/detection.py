@@ -8,8 +8,12 @@ from torch import Tensor
 from lightning_posm import names
 from lightning_posm.bss.stft import at_rate
 from lightning_posm.errors import require
+from lightning_posm.networks import QualityNetwork
+from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
+from lightning_posm.networks.naming import naming_input
 from lightning_posm.recording import Recording, Survey
 from lightning_posm.recording.choosing import MAX_USED_CHANNELS
+from lightning_posm.separator.filters.turns import places_in
 from lightning_posm.separator.movement import direction_likeness
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
 from lightning_posm.weights import Model, storage
@@ -20,6 +24,8 @@ LEAST_SDR = 2.0  # dB: a stem whose estimated SDR is no higher holds only what h
 ONE_PLACE = 0.2  # the likeness of two stems' directions from which they are of one player
 ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
 LEAST_CHANCE = 0.01
+TALK = 0.3  # the chance of speech from which a recording is a conversation
+GLIMPSE_SECONDS = 3
 SURE = 0.9  # the chance from which a close track's instrument is taken as it is heard, with its bleed
 
 Separate = Callable[[Tensor, list[str]], Tensor]  # from an excerpt and names to their stems
@@ -29,14 +35,23 @@ def candidates_of(model: Model) -> list[str]:
     """The model's sources that its estimator can tell apart."""
     estimator = storage.estimator_of(model)
     candidates = [name for name in model.networks if estimator and name in estimator.instruments]
+    candidates *= 2 if candidates == [names.SPEECH] else 1
     require(len(candidates) > 1, "This model has no estimator that tells its sources by their sound. Say what plays.")
     return candidates
 
 
 def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: torch.device) -> list[str]:
-    """Separate an excerpt with the model's usual names, and see which of their stems hold a player."""
+    """Separate an excerpt with the model's usual names, and see which of their stems hold a player.
+
+    A conversation gets `speech` once for each place that somebody talks from.
+    """
     info, rate, candidates = model.info, surveyed.recording.sample_rate, candidates_of(model)
     excerpt = surveyed.excerpt(LISTENING_SECONDS).to(device)
+    network = storage.estimator_of(model)
+    assert network
+    knows_talk = names.SPEECH in model.names and info.full_rank
+    if set(candidates) == {names.SPEECH} or (knows_talk and is_talk(excerpt[surveyed.ref_mic, None], rate, network)):
+        return _talkers_in(surveyed)
     tried = candidates[: min(info.tuning.n_usual_sources or MAX_USED_CHANNELS, MAX_USED_CHANNELS)]
     if info.full_rank:
         excerpt = excerpt[surveyed.main]
@@ -51,6 +66,8 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
         return float(found.chances[1, found.known.index(pair[1])])
 
     stems, stft = separate(excerpt, tried), at_rate(info.stft, rate / info.sample_rate)
+    if knows_talk and is_talk(stems, rate, network):  # Reverberation and overlaps have hidden it from the first try.
+        return _talkers_in(surveyed)
     likeness = direction_likeness(stft(excerpt[[0, -1]])[:, : info.stft.n_bins], stft(stems)[:, : info.stft.n_bins])
     players = players_among(estimate(stems, tried), likeness)
     called = [tried[parts[0]] for parts in players]
@@ -61,6 +78,32 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
         results = ((pair, separate(excerpt, pair)) for pair in pairs)
         called, stems = max(results, key=lambda result: chance_of_the_second(*result))
     return names_of(estimate(stems, called), candidates)
+
+
+def _talkers_in(surveyed: Survey) -> list[str]:
+    return [names.SPEECH] * len(places_in(surveyed)[0].covariances)
+
+
+def is_talk(stems: Tensor, sample_rate: int, network: QualityNetwork) -> bool:
+    """Whether most of the power of `stems`, or of one microphone, sounds like speech."""
+    estimator = QualityEstimator([names.REST] * len(stems), sample_rate, close=len(stems) == 1, network=network)
+    estimator.add(stems)
+    found = estimator.result()
+    if names.SPEECH not in found.known:
+        return False
+    return bool(found.chances[:, found.known.index(names.SPEECH)] @ found.energy > TALK * found.energy.sum())
+
+
+@torch.no_grad()
+def are_drums_throughout(tracks: Tensor, network: QualityNetwork) -> list[bool]:
+    """For each of `tracks` at the naming network's rate, whether no few seconds of it sound like anything else."""
+    if "drums" not in network.instruments:
+        return [False] * len(tracks)
+    tracks, chances = tracks.to(network.position), []
+    for part in tracks.tensor_split(max(1, tracks.shape[-1] // (GLIMPSE_SECONDS * NAMING_RATE)), -1):
+        logits = network.naming(naming_input(part, NAMING_RATE, torch.ones(len(part)), close=True))
+        chances.append(logits.softmax(1)[:, network.instruments.index("drums")])
+    return (torch.stack(chances).amin(0) > SURE).tolist()
 
 
 def players_among(estimate: QualityEstimate, likeness: Tensor) -> list[list[int]]:

@@ -16,6 +16,7 @@ from lightning_posm.recording.surveying import STRETCH_SEGMENTS
 from lightning_posm.separator import candidates, movement
 from lightning_posm.separator.candidates import Result, Trial
 from lightning_posm.separator.filters.plan import Attempt, FirstPass, Plan
+from lightning_posm.separator.filters.turns import TurnsPlan
 
 FIT_SECONDS = 120  # A section's filters don't change over time, so this much of it decides them.
 FIT_SAMPLES = 36_000_000  # The excerpt is shorter if it would have more samples over all channels or sources,
@@ -63,7 +64,7 @@ class Fit:
                 f"From {section.start / rate:.1f} to {section.stop / rate:.1f} s: {section.spatial_model} on the "
                 f"channels {', '.join(str(self.survey.channels[n]) for n in self.survey.main)}, with "
                 f"{settings.n_outer} network update(s), each followed by {settings.n_inner} iteration(s), "
-                f"alpha {settings.nmf_weight:g} and a post-filter of {settings.post_filter or 0:g}, "
+                f"alpha {settings.nmf_weight:g}, gamma {settings.gamma:g} and a post-filter of {settings.post_filter or 0:g}, "
                 f"for {', '.join(self.sources)}."
             )
             for name, reason, is_taken in section.trials:
@@ -110,7 +111,7 @@ def first_attempts(surveys: Sequence[Survey], plans: Sequence[Plan], device: tor
 
     def kind(item: tuple[Plan, Tensor]) -> tuple:
         plan, excerpt = item
-        return excerpt.shape, plan.core.settings, plan.main, plan.ref_mic
+        return excerpt.shape, plan.core.settings, plan.main, plan.ref_mic, isinstance(plan, TurnsPlan) and id(plan)
 
     for _, alike in groupby(zip(plans, excerpts, strict=True), kind):
         for plan, first in alike:
@@ -119,7 +120,7 @@ def first_attempts(surveys: Sequence[Survey], plans: Sequence[Plan], device: tor
 
 
 def excerpt_seconds(survey: Survey, plan: Plan) -> float:
-    rate, n_signals = survey.recording.sample_rate, max(len(survey.channels), len(plan.kinds))
+    rate, n_signals = survey.recording.sample_rate, max(len(survey.rows), len(plan.kinds))
     return min(plan.excerpt_share * FIT_SECONDS, FIT_SAMPLES / (n_signals * rate), FIT_FRAMES * plan.hop / rate)
 
 

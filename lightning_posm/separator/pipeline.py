@@ -14,6 +14,7 @@ from lightning_posm.recording.timeline import MAX_CHANNELS, Signal, check_rate
 from lightning_posm.separator import rendering
 from lightning_posm.separator.filters.plan import Attempt, Plan
 from lightning_posm.separator.fitting import Fit, first_attempts, fit_sections
+from lightning_posm.separator.labels import ActivityMeter, Spans
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
 
 log = logging.getLogger("lightning_posm.recording")  # of notices
@@ -30,6 +31,7 @@ class Pipeline(nn.Module):
     """
 
     follows_moves = True
+    has_close_tracks = False
     checks_quality = True  # whether a doubtful result gets a notice
 
     def __init__(self, estimator: QualityNetwork | None, known_names: Sequence[str]) -> None:
@@ -70,6 +72,17 @@ class Pipeline(nn.Module):
             figures.append(estimator.result().sdr.to(item.samples))
         return self._stacked(figures, stems)
 
+    def activity(self, stems: Tensor, sample_rate: int) -> list[Spans]:
+        """(stems, samples) -> for each stem, the (start, end) times in seconds at which its source sounds."""
+        items = self._items(stems, sample_rate)
+        require(stems.ndim == 2, f"Expected (stems, samples), not {tuple(stems.shape)}. Give one item at a time.")
+        require(stems.isfinite().all(), "Some samples are NaN or infinite, and have no activity.")
+        check_rate(items[0].sample_rate)
+        meter = ActivityMeter(len(stems), items[0].sample_rate, self.has_close_tracks)
+        for block in items[0].blocks():
+            meter.add(block)
+        return meter.spans()
+
     @property
     def _names(self) -> list[str]:
         raise NotImplementedError
@@ -87,7 +100,8 @@ class Pipeline(nn.Module):
         plan = self.plan(survey, images)
         factor = _decimation_for(survey, plan)
         working, device = decimation.decimated(survey, factor), device or self._device(survey.recording)
-        sections, took_fallback = fit_sections(working, plan.decimated(factor), device, self.follows_moves, attempt)
+        follows_moves = self.follows_moves and not survey.talkers  # a section would lack some of them
+        sections, took_fallback = fit_sections(working, plan.decimated(factor), device, follows_moves, attempt)
         return Fit(survey, self._names, sections, images, took_fallback, factor)
 
     def _fit_batch(self, surveys: Sequence[Survey], images: bool = False) -> Iterator[Fit]:

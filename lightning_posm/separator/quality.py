@@ -169,11 +169,13 @@ def notices_of_stems(
     for n, name in enumerate(sources):
         sdr = float(estimate.purity[n])
         if estimate.level[n] < SILENT:
-            how, cause = "", "it is nearly silent. If nobody plays that, leave out its name."
+            how, cause = "", "it is nearly silent. If nobody plays that, leave it out of --sources."
         elif estimate.is_misnamed(n):
-            how, cause = "", _better_name(estimate, n, offered)
+            how, cause = "", _better_name(estimate, n, offered, "--sources")
         elif sdr < GOOD and estimate.gain[n] < LEAST_GAIN:
-            advice = "Name more of them" if REST in sources else f"Name them all, or add {REST}"
+            advice = (
+                "Name more of them in --sources" if REST in sources else f"Name them all in --sources, or add {REST}"
+            )
             how, cause = f", with an estimated SDR of {sdr:.0f} dB", f"there may be more players than names. {advice}."
         else:
             yield from _unchecked(estimate, n, name)
@@ -189,9 +191,10 @@ def notices_of_tracks(
         if n not in cleaned or not estimate.energy[n]:
             continue
         if estimate.is_misnamed(n):
-            yield f"The track {name} is doubtful: {_better_name(estimate, n, offered)}"
+            yield f"The track {name} is doubtful: {_better_name(estimate, n, offered, '--tracks')}"
         elif (sdr := float(estimate.purity[n])) < LEAST_OF_A_TRACK:
             cause = "there may be more players than tracks. Only what has a microphone of its own can be taken out."
+            cause += " If it has lost its own sound, give --keep or a lower --amount."
             yield f"The track {name} is doubtful, with an estimated SDR of {sdr:.0f} dB: {cause}"
         else:
             yield from _unchecked(estimate, n, name)
@@ -202,9 +205,9 @@ def _unchecked(estimate: QualityEstimate, n: int, name: str) -> Iterator[str]:
         yield f"The quality estimator doesn't know {estimate.named[n]}, and can't tell whether {name} holds it."
 
 
-def _better_name(estimate: QualityEstimate, n: int, offered: Collection[str]) -> str:
+def _better_name(estimate: QualityEstimate, n: int, offered: Collection[str], option: str) -> str:
     heard, named = estimate.likeliest(n), estimate.named[n]
     is_worth_trying = heard in offered and heard not in estimate.named
     advice = f"Try the name {heard}" if is_worth_trying else "Leave out the name, or correct it"
     what = "another instrument" if heard == OTHER else heard
-    return f"it sounds like {what}, and {named} may not be playing. {advice}."
+    return f"it sounds like {what}, and {named} may not be playing. {advice} in {option}."

@@ -100,7 +100,7 @@ def _at_the_recordings_rate(
     survey: Survey, results: Iterable[Tensor], plan: Plan, device: torch.device | None
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Blocks of the recording, each with its part of the decimated `results`."""
-    recorded = Queue(survey.blocks(BLOCK), len(survey.channels))
+    recorded = Queue(survey.blocks(BLOCK), len(survey.rows))
     shape = len(plan.mics), max(plan.owners) + 1 if plan.owners else len(plan.kinds)
     for result in decimation.interpolated(results, shape, plan.decimation, survey.n_samples):
         yield recorded.take(result.shape[-1]).to(device), result.to(device)

@@ -32,13 +32,13 @@ class Role:
 def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bool = False) -> list[Role]:
     """By the tracks' names. A kit is split on request, or if there is nobody else.
 
-    A direct input and a room microphone are kept. A room microphone hears everybody, and would cancel them, so it is
+    A direct input, a click and a room microphone are kept. A room microphone hears everybody, and would cancel them, so it is
     used only beside a kit alone. A direct input is used unless its player has a microphone too.
     """
     read = names.read_tracks(tracks, known)
     kit = [n for n, track in enumerate(read) if track.player == ("drums",) and not track.is_room]
     drums = {n: names.which_drum(tracks[n] or "") for n in kit}
-    is_kit_alone = all(n in kit or track.is_room for n, track in enumerate(read))
+    is_kit_alone = all(n in kit or not track.has_a_player for n, track in enumerate(read))
     require(
         not split_kit or set(drums.values()) - {(names.CYMBALS,)},
         "No track is on one drum, so there is no kit to split. Name them kick, snare, tom, hihat and overhead.",
@@ -54,7 +54,7 @@ def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bo
             instrument=None if n in drums or track.is_room else track.instrument,
             player=keys.index(keys[n]),
             drum=drums[n][0] if n in drums else None,
-            is_kept=track.is_direct or track.is_room,
+            is_kept=track.is_direct or not track.has_a_player,
             is_used=n in drums or not (track.is_room or (track.is_direct and keys[n] in with_microphones)),
         )
         for n, track in enumerate(read)
@@ -74,4 +74,12 @@ def with_direct_inputs(roles: Sequence[Role], same_sound: Iterable[tuple[int, in
         players = {role.player for role in (*roles[:second], merged, *roles[second + 1 :]) if role.is_used}
         if len(instruments) <= 1 and not instruments & NEVER_DIRECT and len(players) > 1:
             roles[second] = merged
+    return roles
+
+
+def with_doubles(roles: Sequence[Role], doubles: Iterable[tuple[int, int]]) -> list[Role]:
+    """The second track of each pair holds the first one's player. It is cleaned too, and helps to clean no track."""
+    roles = list(roles)
+    for first, second in doubles:
+        roles[second] = replace(roles[second], player=roles[first].player, is_second=True)
     return roles

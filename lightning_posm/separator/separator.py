@@ -1,7 +1,8 @@
 """Waveform in, named stems out."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -21,12 +22,14 @@ from lightning_posm.separator import detection
 from lightning_posm.separator.filters.adaptive import AdaptivePlan
 from lightning_posm.separator.filters.fixed import FixedPlan
 from lightning_posm.separator.filters.plan import Plan
+from lightning_posm.separator.filters.turns import TurnsPlan, talkers_taking_turns
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
 from lightning_posm.separator.pipeline import Pipeline, Progress, log
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_stems
 from lightning_posm.weights import Model, Tuning, storage
 
+FOR_TURNS: dict[str, Any] = {"gamma": 0.01, "n_outer": 3}
 BLIND: dict[str, Any] = {"stft": STFT(4096, 1024, "hann"), "n_bases": 10, "consistency": True, "post_filter": 0.3}
 
 
@@ -96,7 +99,9 @@ class Separator(Pipeline):
         require(method in ("posm", "idlma"), f"method must be posm or idlma, not {method!r}. ILRMA is Separator.blind.")
         settings = ({"alpha": 0.0} if method == "idlma" else {}) | settings
         if sources is None:
-            return _DetectingSeparator(storage.choose_model(model, [], trust_code), settings).eval()
+            return _DetectingSeparator(
+                storage.choose_model(model, [], trust_code), settings, is_bundled=model is None
+            ).eval()
         typed = names.clean(sources)
         require(len(typed) >= 2, f"Name 2 or more sources. For one and all else, add {names.REST}: vocals,rest.")
         return cls(**_arguments(storage.choose_model(model, typed, trust_code), typed, settings)).eval()
@@ -200,13 +205,25 @@ class Separator(Pipeline):
         if ref_mic is None:
             ref_mic = self.core.settings.ref_mic or None
         fewest = (self.full_rank or self.core).spatial_model.fewest_mics(len(self.sources))
-        return survey(recording, MicrophoneArray(len(self.sources), ref_mic, fewest), channels)
+        surveyed = survey(recording, MicrophoneArray(len(self.sources), ref_mic, fewest), channels)
+        return (
+            replace(surveyed, talkers=talkers_taking_turns(surveyed, len(self.sources))) if self._for_talk else surveyed
+        )
+
+    @property
+    def _for_talk(self) -> bool:
+        """Whether all sources are talkers, and our own models may mask them."""
+        core = self.full_rank
+        is_ours = core and not core.given_source_model and core.settings.post_filter != 0
+        return bool(is_ours) and all(names.instrument(name, [names.SPEECH]) == names.SPEECH for name in self.sources)
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""
         return self.full_rank if self.full_rank and n_mics < len(self.sources) else self.core
 
     def plan(self, surveyed: Survey, images: bool = False) -> Plan:
+        if surveyed.talkers and self.full_rank:
+            return self._plan_with(self.full_rank.with_fixed_alpha(**FOR_TURNS), surveyed, images)
         everyone = list(range(len(surveyed.channels)))
         core = self.core_for(len(everyone))
         plan = self._plan_with(core, surveyed, images)
@@ -228,7 +245,10 @@ class Separator(Pipeline):
         core = core.quickest_on(len(main)) if self.full_rank else core  # without one, the caller has chosen the model
         rate = surveyed.recording.sample_rate
         instruments = [network.name if isinstance(network, Instrument) else None for network in core.networks]
-        return (FixedPlan if is_fixed else AdaptivePlan)(
+        kind: Callable[..., Plan] = FixedPlan if is_fixed else AdaptivePlan
+        if surveyed.talkers:
+            kind = partial(TurnsPlan, talkers=surveyed.talkers, talkers_pair=list(surveyed.pair))
+        return kind(
             stft=core.stft or STFT(),
             ratio=rate / self.sample_rate,
             long_window=self.long_window and is_fixed,
@@ -265,10 +285,12 @@ def separator_around(model: Model, sources: Sequence[str], **settings: Any) -> S
 class _DetectingSeparator(Separator):
     """What `Separator.pretrained()` gives. After each call, `sources` has the names of the stems that it returned."""
 
-    def __init__(self, model: Model, settings: dict[str, Any]) -> None:
+    def __init__(self, model: Model, settings: dict[str, Any], is_bundled: bool) -> None:
         super().__init__(**_arguments(model, detection.candidates_of(model)[:2], settings))
         self.model, self.settings, self.sources = model, settings, []
-        self.all_networks = nn.ModuleList(model.networks.values())  # so that they follow `to`
+        self.for_talk = storage.choose_model(None, [names.SPEECH]) if is_bundled else model
+        modules = (*model.networks.values(), *self.for_talk.networks.values(), self.for_talk.full_band)
+        self.all_networks = nn.ModuleList(filter(None, modules))  # so that they follow `to`
 
     @torch.no_grad()
     def for_recording(
@@ -287,12 +309,18 @@ class _DetectingSeparator(Separator):
                 list(separator.stream(Survey.as_it_is(excerpt, rate, min(len(excerpt), len(sources))))), -1
             )
 
-        self.sources = detection.instruments_in(surveyed, self.model, separate, self._device(surveyed.recording))
-        log.warning("Found %s. If that is wrong, say what plays.", ", ".join(self.sources))
+        found = detection.instruments_in(surveyed, self.model, separate, self._device(surveyed.recording))
+        self.sources = names.numbered(found)
+        what = f"{len(found)} talkers" if set(found) == {names.SPEECH} else ", ".join(found)
+        log.warning("Found %s. If that is wrong, say what plays with --sources.", what)
         if including and not names.meant_by(including, self.sources):
             storage.choose_names([including], self.model.names, "the model")
             self.sources += names.clean([including])
-        return separator_around(self.model, self.sources, **self.settings)
+        return self._for_the_sources()
+
+    def _for_the_sources(self) -> Separator:
+        is_talk = {names.kind(name) for name in self.sources} == {names.SPEECH}
+        return separator_around(self.for_talk if is_talk else self.model, self.sources, **self.settings)
 
     def forward(self, waveform: Tensor, sample_rate: int, **options: Any) -> Tensor:  # type: ignore[override]
         """The items of a batch must have the same instruments."""
@@ -309,7 +337,7 @@ class _DetectingSeparator(Separator):
         if not isinstance(recording, Fit):
             return self._with_detected_sources(recording, options).stream(recording, **options)
         self.sources = list(recording.sources)
-        return separator_around(self.model, self.sources, **self.settings).stream(recording, **options)
+        return self._for_the_sources().stream(recording, **options)
 
     def survey(
         self, recording: Signal | Recording, channels: Sequence[int] | None = None, ref_mic: int | None = None

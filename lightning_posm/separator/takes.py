@@ -4,7 +4,6 @@ import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -17,14 +16,14 @@ from lightning_posm.audio.writing import FORMATS, Output, write_files
 from lightning_posm.errors import require
 from lightning_posm.recording import Recording, Survey, clocks, returning
 from lightning_posm.separator.bleed_remover import BleedRemover
+from lightning_posm.separator.fitting import Fit
+from lightning_posm.separator.labels import FILES as LABELS
+from lightning_posm.separator.labels import ActivityMeter, write_labels
 from lightning_posm.separator.pipeline import Progress, log
 from lightning_posm.separator.separator import Separator
 
-if TYPE_CHECKING:
-    from lightning_posm.separator.report.page import Audition
-
 REPORT = "report.html"
-NOTHING = -60.0  # dB: less than this is reported as nothing
+NOTHING = 1e-6  # of a track's power: less than this is reported as nothing
 
 
 @torch.inference_mode()
@@ -39,6 +38,7 @@ def separate_take(
     minus: str | None = None,
     file_format: str = "wav",
     report: bool = False,
+    labels: bool = False,
     run: str | None = None,
     progress: Progress = lambda share: None,
 ) -> list[str]:
@@ -49,6 +49,7 @@ def separate_take(
         minus: Write only the player of this name, and the recording without them, each with all channels.
         file_format: wav, wav24, wav16, flac or flac16.
         report: Also write report.html.
+        labels: Also write activity.rttm and activity.txt, which say who sounded when.
         run: A digest that marks the files as those of one run. By default, one of the input and the stems' names.
     """
     recording = take.recording if isinstance(take, Survey) else take
@@ -58,21 +59,18 @@ def separate_take(
         stems = separator.sources
         if minus:
             stems = [name := stems[separator.index_of(minus)], f"minus-{name}"]
-        _check(out, _stem_files(stems, recording, [0], file_format), report)
+        _check(out, _stem_files(stems, recording, [0], file_format), report, labels)
         surveyed = take if isinstance(take, Survey) else separator.survey(take, channels, ref_mic)
         written = range(recording.n_channels) if minus else surveyed.channels if images else [0]
         outputs = _stem_files(stems, surveyed.recording, list(written), file_format)
-        _check(out, outputs, report)
+        _check(out, outputs, report, labels)
 
         fit = separator.fit(surveyed, images=images or bool(minus))
         blocks = separator.stream(fit, minus=minus, progress=progress)
-        run, add_report = run or _run_of(recording, outputs), None
-        if report:
-            page = _page(out.folder.name, [output.name for output in outputs], surveyed, are_stems=True)
-            reference = surveyed.channels[surveyed.ref_mic] if minus else surveyed.ref_mic
-            blocks = _shown(blocks, page, reference if fit.images else None)
-            add_report = lambda folder: page.write(folder, run, notices, fit.describe())  # noqa: E731
-        _write(out, outputs, blocks, run, add_report)
+        run, shown = run or _run_of(recording, outputs), [output.name for output in outputs]
+        extras = _Extras(out.folder.name, shown, fit, run, notices, report, labels, are_stems=True)
+        reference = surveyed.channels[surveyed.ref_mic] if minus else surveyed.ref_mic
+        _write(out, outputs, _shown(blocks, extras, reference if fit.images else None), run, extras.write)
     return [output.name for output in outputs]
 
 
@@ -86,6 +84,7 @@ def debleed_take(
     same_files: bool = False,
     file_format: str | None = None,
     report: bool = False,
+    labels: bool = False,
     progress: Progress = lambda share: None,
 ) -> tuple[list[str], list[str]]:
     """Write each cleaned track into the folder `out`. No file is replaced.
@@ -96,9 +95,10 @@ def debleed_take(
         same_files: Write a drop-in copy of each file in place of a file for each track.
         file_format: wav, wav24, wav16, flac or flac16. By default, float WAV, or with `same_files` each file's own.
         report: Also write report.html.
+        labels: Also write activity.rttm and activity.txt, which say who sounded when.
 
     Returns:
-        The names of the files without their suffixes, and for each track how much was removed from it, in words.
+        The names of the files without their suffixes, and for each track its level before and after, in words.
     """
     chosen, out = list(channels or range(take.n_channels)), _destination(out, take)
     take.check_limits(chosen)
@@ -106,19 +106,15 @@ def debleed_take(
     session = clocks.aligned(take, chosen, is_session=True)
     with _collected_notices() as notices:
         returned, outputs = _cleaned_files(session, chosen, remover.tracks, same_files, file_format)
-        _check(out, outputs, report)
+        _check(out, outputs, report, labels)
         fit = remover.fit(remover.survey(session, chosen))
-        meter, run, add_report = _Meter(len(chosen)), _run_of(take, outputs), None
-        observers = [meter.add]
-        if report:
-            inputs = _paths(take)
-            title = (inputs[0].parent if inputs[1:] else inputs[0]).resolve().name if inputs else out.folder.name
-            page = _page(title, remover.tracks, fit.survey, are_stems=False)
-            observers.append(page.add)
-            add_report = lambda folder: page.write(folder, run, notices, fit.describe(), meter.words())  # noqa: E731
+        meter, run, inputs = _Meter(len(chosen)), _run_of(take, outputs), _paths(take)
+        title = (inputs[0].parent if inputs[1:] else inputs[0]).resolve().name if inputs else out.folder.name
+        extras = _Extras(title, remover.tracks, fit, run, notices, report, labels, are_stems=False)
         cleaned = remover.stream(fit, progress=progress)
-        blocks = returning.by_file(returned, _cleaned_and_removed(session, chosen, cleaned, observers))
-        _write(out, outputs, blocks if same_files else _by_track(blocks, chosen), run, add_report)
+        blocks = returning.by_file(returned, _cleaned_and_removed(session, chosen, cleaned, [meter.add, extras.add]))
+        blocks = blocks if same_files else _by_track(blocks, chosen)
+        _write(out, outputs, blocks, run, lambda folder: extras.write(folder, meter.words()))
     return [output.name for output in outputs], meter.words()
 
 
@@ -165,11 +161,11 @@ def _run_of(recording: Recording, outputs: Sequence[Output]) -> str:
     return files.digest([*inputs, *(output.file_name for output in outputs)])
 
 
-def _check(out: files.Destination, outputs: Sequence[Output], with_report: bool) -> None:
+def _check(out: files.Destination, outputs: Sequence[Output], with_report: bool, with_labels: bool) -> None:
     """Refuse before the work what could not be written after it."""
     for output in outputs:
         output.check()
-    out.check([*(output.file_name for output in outputs), *([REPORT] if with_report else [])])
+    out.check([*(output.file_name for output in outputs), *[REPORT] * with_report, *LABELS * with_labels])
 
 
 def _write(
@@ -177,23 +173,55 @@ def _write(
     outputs: Sequence[Output],
     blocks: Iterable[Sequence[Tensor] | Tensor],
     run: str,
-    add_report: Callable[[Path], None] | None,
+    add_more: Callable[[Path], None],
 ) -> None:
-    for notice in write_files(out, outputs, blocks, run, add_report):
+    for notice in write_files(out, outputs, blocks, run, add_more):
         log.warning("%s", notice)
 
 
-def _page(title: str, names: Sequence[str], surveyed: Survey, are_stems: bool) -> "Audition":
-    from lightning_posm.separator.report.page import Audition  # its libraries take a while to load
+class _Extras:
+    """The report and the labels of a take, as far as they are wanted."""
 
-    recording = surveyed.recording
-    return Audition(title, names, are_stems, surveyed.n_samples, recording.sample_rate, recording.start)
+    def __init__(
+        self,
+        title: str,
+        names: Sequence[str],
+        fit: Fit,
+        run: str,
+        notices: Sequence[str],
+        report: bool,
+        labels: bool,
+        are_stems: bool,
+    ) -> None:
+        recording = fit.survey.recording
+        self.title, self.names, self.fit, self.run, self.notices, self.labels = title, names, fit, run, notices, labels
+        self.meter = ActivityMeter(len(names), recording.sample_rate, not are_stems) if report or labels else None
+        self.with_a_player = range(len(names)) if are_stems else fit.survey.main
+        self.page = None
+        if report:
+            from lightning_posm.separator.report.page import Audition  # its libraries take a while to load
+
+            self.page = Audition(title, names, are_stems, fit.survey.n_samples, recording.sample_rate, recording.start)
+
+    def add(self, before: Tensor, after: Tensor) -> None:
+        if self.meter:
+            self.meter.add(after)
+        if self.page:
+            self.page.add(before, after)
+
+    def write(self, folder: Path, details: Sequence[str] = ()) -> None:
+        found = self.meter.spans() if self.meter else []
+        activity = [spans if n in self.with_a_player else [] for n, spans in enumerate(found)]
+        if self.labels:
+            write_labels(folder, self.title, self.names, activity)
+        if self.page:
+            self.page.write(folder, self.run, self.notices, self.fit.describe(), details, activity)
 
 
-def _shown(blocks: Iterable[Tensor], page: "Audition", channel: int | None) -> Iterator[Tensor]:
+def _shown(blocks: Iterable[Tensor], extras: _Extras, channel: int | None) -> Iterator[Tensor]:
     for block in blocks:
         stems = block if channel is None else block[:, channel]
-        page.add(stems.sum(0), stems)
+        extras.add(stems.sum(0), stems)
         yield block
 
 
@@ -236,18 +264,19 @@ def _by_track(blocks: Iterable[Sequence[Tensor]], chosen: list[int]) -> Iterator
 
 
 class _Meter:
-    """How much was taken out of each track."""
+    """Each track's level before and after."""
 
     def __init__(self, n_tracks: int) -> None:
-        self.before, self.removed = torch.zeros(2, n_tracks, dtype=torch.float64)
+        self.energies, self.n_samples = torch.zeros(3, n_tracks, dtype=torch.float64), 0
 
     def add(self, before: Tensor, after: Tensor) -> None:
-        self.before += before.double().square().sum(1)
-        self.removed += (before - after).double().square().sum(1)
+        self.energies += torch.stack([each.double().square().sum(1) for each in (before, after, before - after)])
+        self.n_samples += before.shape[-1]
 
     def words(self) -> list[str]:
-        levels = (10 * (self.removed / self.before).log10()).nan_to_num(NOTHING, neginf=NOTHING).tolist()
+        levels = (10 * (self.energies[:2] / max(1, self.n_samples)).log10()).T.tolist()
+        is_changed = self.energies[2] > NOTHING * self.energies[0]
         return [
-            f"what was removed is {-level:.1f} dB below the track" if level > NOTHING else "removed nothing"
-            for level in levels
+            f"{before:.1f} dBFS before, {after:.1f} after" if changed else f"{before:.1f} dBFS, removed nothing"
+            for (before, after), changed in zip(levels, is_changed, strict=True)
         ]

@@ -45,7 +45,7 @@ def tracks_of(
     """What each of `channels` is on, by its name or else by its sound, and the session with any notice about that."""
     telling, labels = _telling_names(session, storage.known_names(model)), labels_of(session)
     tracks = {channel: telling[channel] for channel in channels}
-    unnamed = [channel for channel in channels if not tracks[channel]]
+    unnamed = [channel for channel in channels if not tracks[channel] or tracks[channel] in names.FIRST_NAMES]
     if not unnamed:
         return list(tracks.values()), session
     loaded = storage.choose_model(model, [], trust_code)
@@ -57,6 +57,11 @@ def tracks_of(
             return None
 
     heard = dict(zip(unnamed, detection.instruments_of_tracks(session, channels, unnamed, loaded, clean), strict=True))
+    heard = {
+        channel: each for channel, each in heard.items() if not tracks[channel] or each in (names.SPEECH, names.VOCALS)
+    }
+    if not heard:
+        return list(tracks.values()), session
     for channel, instrument in heard.items():
         is_one_of_many = instrument not in ("drums", "bass", None)  # a band has one kit, on many microphones
         tracks[channel] = f"{instrument}-{channel + 1}" if is_one_of_many else instrument
@@ -88,7 +93,7 @@ def _telling_names(session: Recording, known: Collection[str]) -> list[str | Non
         for _ in range(file.n_channels):
             offered = [of_file, next(of_tracks)] if file.n_channels == 1 else [next(of_tracks), of_file]
             read = zip(offered, names.read_tracks(offered, known), strict=True)
-            found.append(next((name for name, each in read if each.instrument or each.is_room), None))
+            found.append(next((name for name, each in read if each.instrument or not each.has_a_player), None))
     return found
 
 

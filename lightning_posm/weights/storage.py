@@ -196,11 +196,14 @@ def _files_by_source(folder: Path) -> dict[str, Path]:
 def choose_names(wanted: Sequence[str] | None, available: list[str], path: Path | str) -> list[str]:
     """The model's names for `wanted`. `rest` may be one of those though the model has no network for it."""
     meant = [instrument(name, available) for name in wanted or ()]
+    offered = [*available, SPEECH] if path == BUNDLED else available
     for name, found in zip(wanted or (), meant, strict=True):
         require(
             found,
             f"No network for {name!r} in {'the bundled model' if path == BUNDLED else path}. "
-            f"Choose from {', '.join(sorted(set(available) - {REST}))}, or {REST} for anything else.",
+            f"Choose from {', '.join(sorted(set(offered) - {REST}))}, or {REST} for anything else."
+            + f" For people who talk, say {SPEECH} once for each."
+            * (SPEECH in offered),
         )
     return [name for name in dict.fromkeys(meant) if name and name in available] or available
 

@@ -1,5 +1,6 @@
 """Source models: what Algorithm 1 assumes of each source's variance."""
 
+from lightning_posm.bss.sources.activity import Activity
 from lightning_posm.bss.sources.base import Refresh, SourceModel, Statistics
 from lightning_posm.bss.sources.heavy_tailed import GeneralisedGaussian, Laplace, StudentsT
 from lightning_posm.bss.sources.networks import Networks
@@ -8,6 +9,7 @@ from lightning_posm.bss.sources.product import Product
 
 __all__ = [
     "NMF",
+    "Activity",
     "GeneralisedGaussian",
     "Laplace",
     "Networks",

@@ -58,7 +58,8 @@ class AdaptivePlan(Plan):
             keep(band[self.main], last.spatial_fit(), self._stems(last))
         return AdaptiveFilters(fits, torch.cat(linear, -1), whole)
 
-    def apply(self, filters: AdaptiveFilters, waveform: Tensor) -> Tensor:
+    def apply(self, filters: AdaptiveFilters, waveform: Tensor, rough: Tensor | None = None) -> Tensor:
+        """The source models start from the `rough` stems (sources, samples), or else from the fixed filters'."""
         stft = self.at_rate(self.stft)
         spectrogram = stft(waveform[self.main])
         n_sources, n_frames = len(self.core.networks), spectrogram.shape[-1]
@@ -77,13 +78,16 @@ class AdaptivePlan(Plan):
         if x.shape[-1] < 2:
             return waveform[self.mics, None].expand(-1, n_sources, -1) / n_sources
         reference, by_fixed_filters = self.mics.index(self.ref_mic), apply_matrices(filters.linear, x)
-        result = to_waveform(filters.whole or self._stems_by_band(x, by_fixed_filters[reference], filters.bands))
+        start = (
+            by_fixed_filters[reference] if rough is None else stft(rough)[..., frames if not is_all else slice(None)]
+        )
+        result = to_waveform(filters.whole or self._stems_by_band(x, start, filters.bands))
         if self.full_band and self.refines:
             return self.full_band.of_array(waveform[self.pair], result, to_waveform([by_fixed_filters]), reference)
         return result
 
     def _stems_by_band(self, x: Tensor, rough: Tensor, starts: list[SpatialFit]) -> list[Tensor]:
-        """Algorithm 1 on a block, from the fitted spatial model and the `rough` stems of its nearest fixed filters."""
+        """Algorithm 1 on a block, from the fitted spatial model and `rough` stems."""
         own, *upper = zip(self.bands(x, self.stft), self.bands(rough, self.stft), starts, strict=True)
         stems = self._own_stems(*own)
         below = stems[self.mics.index(self.ref_mic)]

@@ -101,7 +101,7 @@ class BleedPlan(Plan):
         """All tracks, each at its own level."""
         assert survey.gains is not None
         block = block.index_add(0, torch.tensor(self.main, device=block.device), result[0], alpha=-1)
-        return (block / survey.gains.to(block) + survey.offset.to(block))[None]
+        return (block[: len(survey.channels)] / survey.gains.to(block) + survey.offset.to(block))[None]
 
     @property
     def _retaining(self) -> list[int]:

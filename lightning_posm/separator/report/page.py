@@ -13,11 +13,13 @@ from torch import Tensor
 
 from lightning_posm import files
 from lightning_posm.audio.blocks import BLOCK, StreamResampler
+from lightning_posm.separator.labels import Spans
 from lightning_posm.separator.report.spectrograms import Spectrograms
 
 FILE = "report.html"
 AUDIO_SECONDS = 1000  # over all the signals that a page holds, which keeps it near 15 MB
 EXCERPT_SECONDS = 15.0  # of a take that is too long to hold whole
+TIME_STEPS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 14400)  # seconds
 MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
 
@@ -59,9 +61,15 @@ class Audition:
         self.done += after.shape[-1]
 
     def write(
-        self, folder: Path, run: str, notices: Sequence[str], choices: Sequence[str], details: Sequence[str] = ()
+        self,
+        folder: Path,
+        run: str,
+        notices: Sequence[str],
+        choices: Sequence[str],
+        details: Sequence[str] = (),
+        activity: Sequence[Spans] = (),
     ) -> None:
-        """`choices` says what the fit chose, and `details` has a few words for each name."""
+        """`choices` says what the fit chose. For each name, `details` has a few words and `activity` when it sounds."""
         count, seconds = len(self.names), self.n_samples / self.sample_rate
         signals = [torch.cat([*kept, each.finish()], -1) for kept, each in zip(self.kept, self.resamplers, strict=True)]
         loudest = max(float(each.sum(0).abs().max().maximum(each.abs().max())) for each in signals)
@@ -69,6 +77,8 @@ class Audition:
             {
                 "name": name,
                 "detail": details[n] if details else "",
+                "spans": activity[n] if activity else [],
+                "notices": [notice for notice in notices if _is_about(notice, name)],
                 "pictures": {
                     view: _base64(self.spectrograms.picture(k * count + n, n))
                     for k, view in enumerate(("before", "after", "removed"))
@@ -90,7 +100,8 @@ class Audition:
             title=self.title,
             mark=files.mark(run, FILE).decode(),
             rows=rows,
-            notices=notices,
+            notices=[notice for notice in notices if not any(_is_about(notice, name) for name in self.names)],
+            times=_times(self.offset, seconds),
             choices=choices,
             ticks=self.spectrograms.ticks(),
             take=take,
@@ -102,6 +113,17 @@ class Audition:
         file = io.BytesIO()
         soundfile.write(file, signal.numpy(), self.mp3_rate, format="MP3", compression_level=0.4)
         return _base64(file.getvalue())
+
+
+def _is_about(notice: str, name: str) -> bool:
+    return notice.startswith((f"The stem {name} is ", f"The track {name} is ")) or notice.endswith(f" {name} holds it.")
+
+
+def _times(start: float, seconds: float) -> list[tuple[str, float]]:
+    """Up to six labels for the time axis, each with its place from 0 to 1."""
+    step = next((each for each in TIME_STEPS if seconds <= 6 * each), TIME_STEPS[-1])
+    marks = range(math.ceil(start / step) * step, math.ceil(start + 0.95 * seconds), step)
+    return [(f"{mark // 60}:{mark % 60:02d}", (mark - start) / seconds) for mark in marks]
 
 
 def _excerpts(n_samples: int, sample_rate: int, n_signals: int) -> list[range]:

@@ -3,6 +3,7 @@
 "use strict";
 const take = JSON.parse(document.getElementById("take").textContent);
 const rows = [...document.querySelectorAll(".row")];
+const seek = document.getElementById("seek");
 const context = new AudioContext();
 const gains = take.excerpts[0].sounds.map(() => new GainNode(context));
 gains.forEach((gain) => gain.connect(context.destination));
@@ -20,12 +21,22 @@ function clock(seconds) {
   return `${Math.floor(whole / 60)}:${String(whole % 60).padStart(2, "0")}`;
 }
 
-function mix() {
+// A stem's picture of what was removed is the mixture without that stem, so exactly one stem is soloed in that view.
+function mix(latestSolo) {
   const view = document.body.dataset.view;
-  const anySolo = rows.some((row) => isPressed(row.querySelector(".solo")));
-  const on = rows.map((row) => !isPressed(row.querySelector(".mute")) && (!anySolo || isPressed(row.querySelector(".solo"))));
+  const [solos, mutes] = [".solo", ".mute"].map((kind) => rows.map((row) => row.querySelector(kind)));
+  const isOneStem = take.areStems && view === "removed";
+  const isMixture = take.areStems && view === "before";
+  if (isOneStem) {
+    const chosen = latestSolo ?? solos.find(isPressed) ?? solos[0];
+    solos.forEach((solo) => solo.setAttribute("aria-pressed", solo === chosen));
+  }
+  solos.forEach((solo) => (solo.disabled = isMixture));
+  mutes.forEach((mute) => (mute.disabled = isMixture || isOneStem));
+  const isMuted = (n) => isPressed(mutes[n]) && !mutes[n].disabled;
+  const on = solos.map((solo, n) => isMixture || (!isMuted(n) && (isPressed(solo) || !solos.some(isPressed))));
   const levels = take.areStems
-    ? on.map((isOn) => view === "before" || isOn === (view === "after"))
+    ? on.map((isOn) => isOn !== isOneStem)
     : [...on.map((isOn) => isOn && view !== "removed"), ...on.map((isOn) => isOn && view !== "after")];
   levels.forEach((level, n) => gains[n].gain.setTargetAtTime(Number(level), context.currentTime, 0.005));
   rows.forEach((row, n) => row.classList.toggle("silent", !on[n]));
@@ -35,6 +46,7 @@ function show() {
   const seconds = excerpt.start + Math.min(now(), excerpt.seconds);
   document.body.style.setProperty("--position", `${(100 * seconds) / take.seconds}%`);
   document.getElementById("time").textContent = `${clock(take.offset + seconds)} of ${clock(take.offset + take.seconds)}`;
+  seek.value = seconds;
   document.getElementById("play").textContent = playing ? "Pause" : "Play";
 }
 
@@ -84,15 +96,23 @@ function toggle() {
 
 document.getElementById("play").onclick = toggle;
 document.onkeydown = (event) => {
-  if (event.code !== "Space") return;
+  if (event.code !== "Space" || event.target.closest("button, summary")) return;
   event.preventDefault();
-  document.activeElement.blur();
   toggle();
+};
+seek.oninput = () => goTo(seek.valueAsNumber);
+seek.onkeydown = (event) => {
+  const way = { ArrowLeft: -1, ArrowDown: -1, ArrowRight: 1, ArrowUp: 1 }[event.key];
+  if (!way) return;
+  event.preventDefault();
+  const wanted = now() + way * Math.min(5, take.seconds / 20);
+  const neighbour = (wanted < 0 || wanted > excerpt.seconds) && take.excerpts[take.excerpts.indexOf(excerpt) + way];
+  goTo(neighbour ? neighbour.start : excerpt.start + Math.min(Math.max(wanted, 0), excerpt.seconds));
 };
 for (const button of document.querySelectorAll(".solo, .mute")) {
   button.onclick = () => {
     button.setAttribute("aria-pressed", !isPressed(button));
-    mix();
+    mix(button.matches(".solo") ? button : undefined);
   };
 }
 for (const button of document.querySelectorAll(".switch")) {
@@ -103,7 +123,9 @@ for (const button of document.querySelectorAll(".switch")) {
   };
 }
 for (const view of document.querySelectorAll(".view")) {
-  view.onclick = (event) => {
+  view.onpointerdown = view.onpointermove = (event) => {
+    if (event.type === "pointerdown") view.setPointerCapture(event.pointerId);
+    if (!view.hasPointerCapture(event.pointerId)) return;
     const box = view.getBoundingClientRect();
     goTo(((event.clientX - box.left) / box.width) * take.seconds);
   };
