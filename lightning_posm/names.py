@@ -45,7 +45,7 @@ _MEMBERS = {
     ),
     "piano": _by_word({"rhodes": "", "wurlitzer": "wurli", "harpsichord": "cembalo", "celesta": "celeste"}),
     "drums": _DRUM_WORDS | {word: word.removesuffix("s") for word in _PERCUSSION.split()[2:]},
-    OTHER: _by_word({"synth": "synths pad", "organ": "hammond", "harp": ""}),
+    OTHER: _by_word({"synth": "synths pad", "organ": "hammond"}),
 }
 ALIASES = _by_word(
     {
@@ -76,9 +76,8 @@ _MICROPHONE_MODEL = (
 )
 FIRST_NAMES = {"tom", "kit", "viola", "rhodes"}  # of people too
 _AMPLIFIER = {"amp", "cab"}
-_POSITIONS = set(
-    "l r c left right centre center spot mic mics close far in out top bottom btm bot hi lo high low stereo mono".split()
-)
+_SIDES = set("l r c left right centre center".split())
+_POSITIONS = _SIDES | set("spot mic mics close far in out top bottom btm bot hi lo high low stereo mono".split())
 _SAFETY = {"d", "safe", "safety", "dual", "backup", "db"}
 _ROLES = set(
     "lead backing back elec electric ac acoustic rhythm solo main male female drummer guitarist bassist".split()

@@ -1,4 +1,4 @@
-"""Scores a model on the full-band benchmark, and on the vocal microphone of a real live take.
+"""Scores a model on the full-band and the everyday benchmarks, and on the vocal microphone of a real live take.
 
     python scripts/score_full_band.py DATA [--split valid] [--only kit-duo live ...] [--model FOLDER]
 
@@ -10,13 +10,14 @@ import logging
 from pathlib import Path
 
 import torch
-from scenes import TREBLE
-from scenes.full_band import SCENES, Split
+from scenes import TREBLE, everyday, full_band
+from scenes.full_band import Split
 from torch import Tensor
 
 from lightning_posm import BleedRemover, Separator, audio
 from lightning_posm.bss import STFT
 
+SCENES = full_band.SCENES | everyday.SCENES
 LIVE = ("drums", "drums", "drums", "bass", "guitar", "rest", "vocals")  # what the live take's files are on
 
 
@@ -29,10 +30,8 @@ def score(split: Split, scene: str, model: Path | None) -> str:
         whole, treble = take.snr(stems)
         before.append([each.mean() for each in take.snr(take.untouched())])
         after.append([whole.mean(), treble.mean()])
-        estimated = module.quality(stems, take.rate)[list(take.scored or range(len(stems)))]
-        if len(set(take.names)) == 1:  # the stems' order isn't that of the references
-            estimated, whole = estimated.sort().values, whole.sort().values
-        quality_errors.append((estimated - whole).abs())
+        errors = (module.quality(stems, take.rate) - take.snr_of_each(stems)).abs()
+        quality_errors.append(errors[list(take.scored or range(len(stems)))])
     cells = [" / ".join(f"{each:.1f}" for each in torch.tensor(rows).nanmean(0)) for rows in (before, after)]
     return f"| {scene} | {len(after)} | {' | '.join(cells)} | {torch.cat(quality_errors).median():.1f} |"
 

@@ -6,13 +6,11 @@ The field scenes and the live take need rwcp/, instruments/ and live/ beside STE
 """
 
 import argparse
-import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from itertools import combinations, permutations, product
-from logging.handlers import BufferingHandler
+from itertools import combinations, permutations
 from pathlib import Path
-from statistics import fmean, median
+from statistics import fmean
 
 import numpy as np
 import torch
@@ -28,7 +26,6 @@ from lightning_posm.bss import STFT
 from lightning_posm.data.mixtures import INSTRUMENTS, FixedMixtures
 from lightning_posm.evaluation import metrics
 from lightning_posm.evaluation.experiment import load_mixtures
-from lightning_posm.recording import Waveform
 
 Load = Callable[..., FixedMixtures]
 Scores = Iterator[tuple[str, float]]
@@ -92,50 +89,6 @@ def live(data: Path) -> None:
     print(f"live: spill {spill(tracks.numpy()):.3f} before and {spill(cleaned.numpy()):.3f} after; levels {levels} dB")
 
 
-def notices(clips: list[Clip]) -> None:
-    """How often a take gets a notice that calls a stem doubtful, and how near `quality` is to the true SDR."""
-    heard, errors, doubted = BufferingHandler(10**6), [], defaultdict(list)
-    logging.getLogger("lightning_posm").addHandler(heard)
-    for clip in clips:
-        fine = [(scene, take) for scene in field_scenes.SCENES for take in field_scenes.takes([clip], scene)]
-        for kind, take in (*fine, *field_scenes.troubled(clip)):
-            heard.flush()
-            module = (BleedRemover if take.close else Separator).pretrained(take.names)
-            stems = torch.cat(list(module.stream(Waveform(take.mixture, 8000))), -1)
-            is_doubted = any("doubtful" in record.getMessage() for record in heard.buffer)
-            if kind != "misnamed":
-                errors += (module.quality(stems, 8000) - take.sdr(stems)).abs().tolist()
-                gain = float(take.improvement(stems).mean())
-                kind = "improved by " + ("under 3 dB" if gain < 3 else "3 to 10 dB" if gain <= 10 else "over 10 dB")
-            doubted[kind].append(is_doubted)
-            if not clip.folder.name.startswith(SHARING_BLEED):
-                doubted[f"{kind}, songs with clean stems"].append(is_doubted)
-    for kind, each in sorted(doubted.items()):
-        print(f"{kind}: a notice for {sum(each)} of {len(each)} takes")
-    print(f"quality: a median error of {median(errors):.1f} dB over {len(errors)} stems", flush=True)
-
-
-def no_names(clips: list[Clip]) -> None:
-    """How often `Separator.pretrained()` finds exactly the instruments that play, and what it then loses."""
-    separator, losses, right = Separator.pretrained(), [], defaultdict(list)
-    for scene, clip in product(field_scenes.SCENES, clips):
-        for take in field_scenes.takes([clip], scene):
-            if take.close or {"other", "rest"} & set(take.names):
-                continue
-            stems = separator(take.mixture, 8000)
-            is_right = sorted(separator.sources) == sorted(take.names)
-            right[scene].append(is_right)
-            right["all"].append(is_right)
-            if not clip.folder.name.startswith(SHARING_BLEED):
-                right["all, songs with clean stems"].append(is_right)
-            if is_right:
-                stems = stems[[separator.sources.index(name) for name in take.names]]
-                losses.append(float((take.sdr(separate(take)) - take.sdr(stems)).mean()))
-    for label, each in right.items():
-        print(f"no names, {label}: right in {sum(each)} of {len(each)} takes")
-    print(f"no names, when right: {np.mean(losses):.2f} dB below being told", flush=True)
-
-
 def error_above_4200(signal: Tensor) -> Tensor:
     return torch.fft.rfft(signal)[:, signal.shape[-1] * 4200 // 48000 :].abs().square().sum(-1)
 
@@ -183,7 +136,7 @@ def rest(load: Load) -> Scores:
 @torch.no_grad()
 def main() -> None:
     on_pairs = {study.__name__: study for study in (bandwidth, microphones, rest)}
-    names = [*field_scenes.SCENES, "live", "notices", "no-names", "trio-bandwidth", *on_pairs]
+    names = [*field_scenes.SCENES, "live", "trio-bandwidth", *on_pairs]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("stems", type=Path)
     parser.add_argument("room", type=Path)
@@ -199,10 +152,6 @@ def main() -> None:
     for name in options.only:
         if name == "live":
             live(data)
-        elif name == "notices":
-            notices(Clip.all(data, options.split))
-        elif name == "no-names":
-            no_names(Clip.all(data, options.split))
         elif name == "trio-bandwidth":
             report(trio_bandwidth(Clip.all(data, options.split, 48000)))
         elif name in on_pairs:

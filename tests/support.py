@@ -13,6 +13,7 @@ import traceback
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from lightning import Callback
@@ -305,3 +306,28 @@ class CountWaits(Callback):
         self.steps[-1].__exit__(None, None, None)
         if not trainer.is_last_batch:
             self.steps.append(Waits().__enter__())
+
+
+@cache
+def voices(folder, seconds=12):
+    """Five real talkers at 16 kHz, each at the same level."""
+    signals = [read(path)[0, : seconds * 16000] for path in sorted(folder.glob("speech/valid/*/*"))]
+    return [0.05 * each / each.std() for each in signals]
+
+
+def in_turns(talkers, spans, seconds):
+    """(talkers, samples) in which each speaks only in their (start, end) seconds."""
+    time = torch.arange(seconds * 16000) / 16000
+    gates = [sum((50 * (time - start).minimum(end - time)).clamp(0, 1) for start, end in each) for each in spans]
+    return torch.stack(
+        [voice[torch.arange(len(time)) % len(voice)] * gate for voice, gate in zip(talkers, gates, strict=False)]
+    )
+
+
+def round_a_table(dry, distance=0.15, rate=16000):
+    """Images (players, mics, samples) on a microphone before each player, and then on a pair at the table's edge."""
+    centre, ways = np.array([2.6, 2.1, 1.2]), [simulation.towards(20 + 360 * n / len(dry)) for n in range(len(dry))]
+    microphones = [(centre + (0.8 - distance) * way, None) for way in ways]
+    microphones += [(centre + np.array([offset, -1.3, 0.3]), aim) for offset, aim in ((-0.08, 135), (0.08, 45))]
+    responses = simulation.simulate((5.4, 4.3, 2.7), 0.3, microphones, [centre + 0.8 * way for way in ways], rate, 10)
+    return rooms.convolve(dry, responses / responses[0, 0].norm())

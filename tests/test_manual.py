@@ -34,6 +34,8 @@ SMALLER = {
     "configs/multi_gpu.yaml": ["--trainer.strategy=auto"],
     "scripts/score_full_band.py": ["--only", "talkers-3"],
     "scripts/score_recordings.py": ["--only", "trio", "--no-peer"],
+    "scripts/score_findings.py": ["--only", "talkers"],
+    "scripts/benchmark_steps.py": ["pretrain", "--tracks=2"],
     "scripts/check_gpu.py": ["--device=cpu"],
     "winds": ["--only", "winds"],
     "scripts/benchmark_speed.py": ["--cases", "batch-of-8", "--rounds=1"],
@@ -106,7 +108,7 @@ def inputs(kits, tmp_path_factory):
     audio.write_stems(folder / "session", ["12_LeadVox", "08_BassDI", "03_Overheads"], [tracks], 8000)
     audio.write_stems(folder, ["vocals", "drums"], [tracks[::2]], 8000)
     (folder / "DIR").mkdir()
-    for name in ("rehearsal.wav", "take.wav", "DIR/take.wav"):
+    for name in ("rehearsal.wav", "meeting.wav", "take.wav", "DIR/take.wav"):
         audio.write_wav(folder / name, in_a_room(seconds=3).sum(0), 8000)
     (folder / "KITS").symlink_to(kits)
     (folder / "configs").symlink_to(REPO / "configs")

@@ -95,3 +95,24 @@ def test_each_drum_of_a_split_kit_is_a_player():
 )
 def test_file_names_are_ones_that_any_system_can_hold(text, name):
     assert naming.as_file_name(text) == name
+
+
+@pytest.mark.parametrize(
+    ("tracks", "expected"),
+    [
+        (["Soprano", "Alto Sax", "Tenor", "Bass"], ["vocals", "winds", "vocals", "vocals"]),
+        (["Vn 1", "Vc", "Ob", "Basses"], ["strings", "strings", "winds", "bass"]),
+        (["Main L", "ORTF R", "Decca C", "Main Vox", "Piano AB"], ["room", "room", "room", "vocals", "piano"]),
+        (["Click", "Backing Track", "Backing Vox"], ["reference", "reference", "vocals"]),
+    ],
+)
+def test_the_words_of_choirs_orchestras_and_references(tracks, expected):
+    read = names.read_tracks(tracks, ["vocals", "bass", "piano", "strings", "winds"])
+    assert [
+        "room" if each.is_room else "reference" if each.is_reference else each.instrument for each in read
+    ] == expected
+
+
+def test_a_microphones_model_makes_no_second_player():
+    read = names.read_tracks(["Gtr SM57", "Gtr MD421", "Gtr 2 e906", "Guest", "Guest"], ["guitar", "speech"])
+    assert [[each.player for each in read].index(track.player) for track in read] == [0, 0, 2, 3, 4]

@@ -75,7 +75,7 @@ class UnfinishedWav:
 
 
 class PyAV:
-    """One audio stream or all that share the first one's rate: if `stream` is `EVERY_STREAM`, or None and that is mono."""
+    """One audio stream, or all that share the first one's rate. None asks for all only if the first is mono."""
 
     def __init__(self, path: Path, name: Path, stream: int | None, layout: wave.Layout | None) -> None:
         self._path, self._name = path, name

@@ -45,7 +45,7 @@ class Places(NamedTuple):
     floor: Tensor  # the power of the steady noise: (bins, 1)
 
     def shares(self, x: Tensor) -> Tensor:
-        """(sources, frames): each source's share of the onsets in a `spectrogram`. Where there are few, all are small."""
+        """(sources, frames): each source's share of the onsets in a `spectrogram`, or less where there are few."""
         onsets = onsets_of(x, self.whitening, self.floor)
         likelihood = _likelihood(onsets, self.covariances)[0]
         weights = onsets.weights.new_ones(len(self.covariances), x.shape[-1])

@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
     separate.add_argument(
         "--sources",
         type=_names,
-        help="what plays, such as vocals,guitar,rest, or speech for each talker (default: by track names, or by the sound)",
+        help="what plays, such as vocals,guitar,rest or speech,speech (default: by track names, or by the sound)",
     )
     separate.add_argument("--method", choices=("posm", "idlma", "ilrma"), default="posm", help="(default: posm)")
     add_model(separate)
@@ -116,8 +116,8 @@ def build_parser() -> argparse.ArgumentParser:
         type=_listed,
         default=["paper", "default"],
         help="of paper (ilrma, idlma and posm), ilrma-listing, posm-listing, related (Student's t, AuxIVA and IP2), "
-        "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), activity, default, default-idlma, blind, ablation, or your own "
-        "as a class path or a YAML file (default: paper,default)",
+        "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), activity, default, default-idlma, blind, ablation, "
+        "or your own as a class path or a YAML file (default: paper,default)",
     )
     evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")
     evaluate.add_argument("--seeds", type=int, default=1, metavar="N", help="random starts of the NMF (default: 1)")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_posm.errors import require
-from lightning_posm.names import REST
+from lightning_posm.names import REST, SPEECH, VOCALS
 from lightning_posm.recording import clocks, damage
 from lightning_posm.recording.channels import Channels, Faults
 from lightning_posm.recording.edits import MUTED
@@ -17,6 +17,7 @@ from lightning_posm.recording.timeline import NEEDS, Recording
 
 MAX_USED_CHANNELS, MAX_TRACKS = 8, 32
 DROPOUTS, DEATH = 0.05, 0.25  # shares of the time: a spare channel is left out from the first, any from the second
+NEVER_DIRECT = {VOCALS, SPEECH, "drums"}
 SILENT_TRACK = 1e-10  # of the loudest track's power
 
 
@@ -132,6 +133,11 @@ class CloseTracks:
         """Whether the names allow that two tracks are on one player."""
         return not self.instruments or len({self.instruments[first], self.instruments[second]} - {None, REST}) < 2
 
+    def may_be_direct(self, first: int, second: int) -> bool:
+        """Whether they allow that one is the other's direct input. Two voices may hear much the same, and differ."""
+        is_amplified = not self.instruments or NEVER_DIRECT.isdisjoint(self.instruments[n] for n in (first, second))
+        return is_amplified and self.may_double(first, second)
+
     def check(self, labels: list[int]) -> None:
         require(
             len(labels) == len(self.players),
@@ -150,6 +156,7 @@ class CloseTracks:
         n_unmuted = (power > MUTED * power.mean(1, keepdim=True)).sum(1, keepdim=True)
         gains = power.new_ones(len(labels), 1)
         gains[main] = (n_unmuted / power.sum(1, keepdim=True)).sqrt()
+        alike = found.heard.same_sound([index for index in main if index not in doubles])
         return Choice(
             kept=everyone,
             fitted=main,
@@ -159,7 +166,7 @@ class CloseTracks:
             dead=torch.zeros_like(found.spikes),
             gaps=(),
             notices=[f"Channel {labels[index]} {words}: it is left as it is." for index, words in faults.items()],
-            same_sound=tuple(found.heard.same_sound([index for index in main if index not in doubles])),
+            same_sound=tuple(pair for pair in alike if self.may_be_direct(*pair)),
             doubles=tuple((first, index) for index, first in doubles.items()),
         )
 

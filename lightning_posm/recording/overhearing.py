@@ -28,7 +28,7 @@ BAND_BINS, N_STEPS = 8, 25  # of the fit of the levels
 
 
 class Paths(NamedTuple):
-    """The strongest path from each track's own sound to each other track: (tracks, tracks)."""
+    """The strongest early, prompt and late path from each track's own sound to each track: (tracks, tracks, 3)."""
 
     delays: Tensor  # seconds
     prominence: Tensor
@@ -36,17 +36,19 @@ class Paths(NamedTuple):
 
     def leads(self, track: int, others: Sequence[int]) -> bool:
         """Whether its sound reaches some of the `others`, and always later."""
-        delays = [self.delays[track, k] for k in others if self.prominence[track, k] > AUDIBLE]
+        strongest = [(track, k, int(self.prominence[track, k].argmax())) for k in others]
+        delays = [self.delays[path] for path in strongest if self.prominence[path] > AUDIBLE]
         return bool(delays) and bool(min(delays) > LEAST_LEAD)
 
     def late(self, tracks: Sequence[int], players: Sequence[int]) -> list[tuple[int, float]]:
         """Those of `tracks` whose sound comes late or early in another player's, each with that delay in seconds."""
-        pairs = [(m, k) for m in tracks for k in tracks if players[m] != players[k]]
+        paths = [(m, k, side) for m in tracks for k in tracks if players[m] != players[k] for side in (0, 2)]
         found: list[tuple[int, float]] = []
-        for m, k in sorted(pairs, key=lambda pair: -float(self.least_prominence[pair])):
-            delay = float(self.delays[m, k])
-            is_new = all(abs(delay - known) > LATE for known in (0, *(each for track, each in found if track == m)))
-            if is_new and self.least_prominence[m, k] > CERTAIN:
+        for m, k, side in sorted(paths, key=lambda path: -float(self.least_prominence[path])):
+            delay = float(self.delays[m, k, side])
+            is_no_repeat = self.prominence[m, k, side] > 1.5 * self.prominence[m, k, 1]  # as of a click or a loop
+            is_new = all(abs(delay - known) > LATE for track, known in found if track == m)
+            if is_new and is_no_repeat and self.least_prominence[m, k, side] > CERTAIN:
                 found.append((m, delay))
         return found[:MOST_LATE_PATHS]
 
@@ -62,6 +64,7 @@ def paths_of(tracks: Tensor) -> Paths:
     is_first = torch.arange(own.shape[-1]) // 2 % 2 == 0
     reach, rows = round(LONGEST_DELAY * RATE), []
     lags = torch.arange(-reach, reach + 1)
+    sides = torch.stack([lags < -LATE * RATE, lags.abs() <= LATE * RATE, lags > LATE * RATE])
     for track in own.unbind(1):
         cross = torch.stack([(track.conj()[:, None] * heard)[..., half].sum(-1).T for half in (is_first, ~is_first)])
         cross = cross / (avg_pool1d(cross.sum(0).abs(), 65, 1, 32) + TINY)
@@ -69,8 +72,8 @@ def paths_of(tracks: Tensor) -> Paths:
         halves = torch.fft.ifft(cross, LONG.n_fft)[..., lags]
         sizes = torch.cat([halves, halves.sum(0, keepdim=True)]).abs()
         sizes = sizes / (sizes.square().mean(-1, keepdim=True).sqrt() + TINY)
-        best = (sizes[2] * torch.where(lags.abs() < LATE * RATE, 1.5, 1)).argmax(-1)  # A click repeats itself.
-        peaks = sizes.take_along_dim(best[None, :, None], -1)[..., 0]
+        best = (sizes[2, :, None] * sides).argmax(-1)
+        peaks = sizes.take_along_dim(best[None], -1)
         rows.append(torch.stack([lags[best] / RATE, peaks[2], peaks[:2].amin(0)]))
     return Paths(*torch.stack(rows, 1))
 

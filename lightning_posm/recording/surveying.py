@@ -41,7 +41,7 @@ class Survey:
     ceilings: Tensor | None = None  # (channels, 1): samples past these, as `blocks` gives them, are spikes
     notices: tuple[str, ...] = ()
     coherence: float = 0.0  # between the `main` channels: near 1 if all sound comes from one direction
-    same_sound: tuple[tuple[int, int], ...] = ()  # positions of close tracks that hear nearly the same
+    same_sound: tuple[tuple[int, int], ...] = ()  # pairs of close tracks that may be an amplifier and its direct input
     pair: tuple[int, ...] = (0, 1)  # positions of the reference microphone, and of the one that is least like it
     levels: Tensor | None = None  # the powers (main tracks, segments) of close tracks
     doubles: tuple[tuple[int, int], ...] = ()  # pairs of close tracks, of which the second holds the first one's player
@@ -214,6 +214,8 @@ def _with_what_is_overheard(surveyed: Survey, layout: CloseTracks) -> Survey:
     main = [track for track in surveyed.main if track not in copies]
     tracks = replace(surveyed, main=main).excerpt_at(overhearing.RATE, overhearing.LISTENING_SECONDS)
     paths, players = overhearing.paths_of(tracks), [layout.family_of(track) for track in main]
+    for first, second in surveyed.same_sound:  # A direct input explains its amplifier's microphone.
+        players[main.index(second)] = players[main.index(first)]
     explained = overhearing.without_a_player(tracks, players, paths) if len(set(players)) > 1 else {}
     doubles = [
         (main[k], main[n]) for n, k in explained.items() if k is not None and layout.may_double(main[k], main[n])

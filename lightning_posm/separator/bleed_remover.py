@@ -24,7 +24,7 @@ from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
 from lightning_posm.separator.pipeline import Pipeline, Progress
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_tracks
-from lightning_posm.separator.roles import Role, roles_of, with_direct_inputs, with_doubles
+from lightning_posm.separator.roles import Role, roles_of, with_second_tracks
 from lightning_posm.weights import Tuning, storage
 
 
@@ -180,10 +180,8 @@ class BleedRemover(Pipeline):
         """The delayed copy of a track whose sound comes late is one more track of its player, and isn't cleaned."""
         rate, rows, n_tracks = surveyed.recording.sample_rate, surveyed.rows, len(surveyed.channels)
         main = [*surveyed.main, *range(n_tracks, len(rows))]
-        same_sound, doubles = (
-            [(main.index(m), main.index(n)) for m, n in each] for each in (surveyed.same_sound, surveyed.doubles)
-        )
-        roles = with_doubles(with_direct_inputs([self.roles[n] for n in surveyed.main], same_sound), doubles)
+        pairs = [(main.index(first), main.index(second)) for first, second in (*surveyed.same_sound, *surveyed.doubles)]
+        roles = with_second_tracks([self.roles[n] for n in surveyed.main], pairs)
         roles += [roles[main.index(track)] for track in rows[n_tracks:]]
         players, left_out = [role.player for role in roles], [n for n, role in enumerate(roles) if role.is_second]
         sources, kit = [role.source for role in roles], [n for n, role in enumerate(roles) if role.drum]
@@ -228,8 +226,8 @@ class BleedRemover(Pipeline):
     def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
         return QualityEstimator(self._instruments, sample_rate, n_samples, close=True, network=self.estimator)
 
-    def _notices(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
-        cleaned = [n for n in survey.main if self.amounts[n] and not self.roles[n].drum]
+    def _notices(self, estimate: QualityEstimate, fit: Fit) -> Iterable[str]:
+        cleaned = [n for n in fit.survey.main if self.amounts[n] and not self.roles[n].drum]
         return notices_of_tracks(estimate, self.tracks, cleaned, self.known_names)
 
 

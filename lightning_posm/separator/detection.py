@@ -25,7 +25,7 @@ ONE_PLACE = 0.2  # the likeness of two stems' directions from which they are of 
 ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
 LEAST_CHANCE = 0.01
 TALK = 0.3  # the chance of speech from which a recording is a conversation
-GLIMPSE_SECONDS = 3
+GLIMPSE_SECONDS, ONLY_THE_KIT = 3, 0.7  # An idle microphone has this chance of being drums in every such stretch.
 SURE = 0.9  # the chance from which a close track's instrument is taken as it is heard, with its bleed
 
 Separate = Callable[[Tensor, list[str]], Tensor]  # from an excerpt and names to their stems
@@ -103,7 +103,7 @@ def are_drums_throughout(tracks: Tensor, network: QualityNetwork) -> list[bool]:
     for part in tracks.tensor_split(max(1, tracks.shape[-1] // (GLIMPSE_SECONDS * NAMING_RATE)), -1):
         logits = network.naming(naming_input(part, NAMING_RATE, torch.ones(len(part)), close=True))
         chances.append(logits.softmax(1)[:, network.instruments.index("drums")])
-    return (torch.stack(chances).amin(0) > SURE).tolist()
+    return (torch.stack(chances).amin(0) > ONLY_THE_KIT).tolist()
 
 
 def players_among(estimate: QualityEstimate, likeness: Tensor) -> list[list[int]]:

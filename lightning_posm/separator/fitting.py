@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby, islice
 from typing import Any, NamedTuple
 
@@ -42,6 +42,7 @@ class Section:
     trials: list[Trial]  # the second attempts that were made
     filters: Any
     order: list[int]  # of the filters' sources, such that they continue those of the section before
+    borrowed: dict[int, int] = field(default_factory=dict)  # stems that come from another's place for a while
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,8 @@ class Fit:
                 f"From {section.start / rate:.1f} to {section.stop / rate:.1f} s: {section.spatial_model} on the "
                 f"channels {', '.join(str(self.survey.channels[n]) for n in self.survey.main)}, with "
                 f"{settings.n_outer} network update(s), each followed by {settings.n_inner} iteration(s), "
-                f"alpha {settings.nmf_weight:g}, gamma {settings.gamma:g} and a post-filter of {settings.post_filter or 0:g}, "
-                f"for {', '.join(self.sources)}."
+                f"alpha {settings.nmf_weight:g}, gamma {settings.gamma:g} "
+                f"and a post-filter of {settings.post_filter or 0:g}, for {', '.join(self.sources)}."
             )
             for name, reason, is_taken in section.trials:
                 words += f" Tried again with {name}, since {reason}, and {'took' if is_taken else 'dropped'} that."
@@ -101,7 +102,8 @@ def fit_sections(
             before, trials = signatures[order], [*of_the_take, *trials]
         is_whole = first.excerpt.shape[-1] == survey.n_samples <= block_sizes(survey, plan)[0]
         model, settings = type(own_plan.core.spatial_model).__name__, own_plan.core.settings.with_fixed_alpha()
-        sections.append(Section(start, stop, model, settings, trials, own_plan.fit(first, is_whole), order))
+        filters, borrowed = own_plan.fit(first, is_whole), own_plan.borrowed_places(first, order)
+        sections.append(Section(start, stop, model, settings, trials, filters, order, borrowed))
     return sections, took_fallback
 
 

@@ -11,8 +11,8 @@ from torch.nn.functional import avg_pool1d, max_pool1d, pad
 FILES = ("activity.rttm", "activity.txt")
 STEPS_PER_SECOND = 20
 RANGE, LEAKAGE = 10**-2.2, 1e-3  # A stem sounds down to this share of its loudest second, if that is no mere leak.
-ABOVE_THE_NOISE = 5.0  # times the power of the recording's quiet moments
-LONGEST_PAUSE, SHORTEST_SOUND = 15, 3  # steps
+ABOVE_THE_NOISE = 3.0  # times the power of the recording's quiet moments
+LONGEST_PAUSE, SHORTEST_SOUND = 21, 3  # steps
 
 Spans = list[tuple[float, float]]  # starts and ends in seconds
 

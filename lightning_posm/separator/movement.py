@@ -23,6 +23,7 @@ USUAL_FRAMES = 120  # a longer excerpt is no more certain, as it also holds more
 MOST_LIKENESS, LEAST_EVIDENCE = 0.8, 6.0  # of a move
 # A stem that isn't well separated has scattered votes, which shift with the music, as when a singer comes in.
 SCATTERED, LEAST_EVIDENCE_IF_SCATTERED = 0.4, 40.0
+SAME_PLACE, WHILE_FRAMES, LEAST_PART = 0.5, 24, 0.05  # the likeness, length and share of the power of a borrowed place
 
 
 class Votes(NamedTuple):
@@ -97,12 +98,32 @@ def direction_likeness(x: Tensor, stems: Tensor) -> Tensor:
 
     It is the cosine between their mean directions in each bin, averaged over the bins that both have a part in.
     """
-    directions, loudness = _directions(x)
+    return _likeness(*_directions(x), stems)
+
+
+def _likeness(directions: Tensor, loudness: Tensor, stems: Tensor) -> Tensor:
     weights = _shares(power(stems)).square().square() * loudness.sqrt()
     means = torch.einsum("nij,kij->nki", weights, directions)
     means = means / (means.norm(dim=1, keepdim=True) + TINY)
     shared = torch.minimum(weights.sum(-1)[:, None], weights.sum(-1))
     return (torch.einsum("nki,mki->nmi", means, means) * shared).sum(-1) / (shared.sum(-1) + TINY)
+
+
+@torch.no_grad()
+def borrowed_places(x: Tensor, stems: Tensor) -> dict[int, int]:
+    """The stems that for a while come from the place of a louder one, each with that one.
+
+    The stem of a source that rests can fill up with the notes of another.
+    """
+    n_parts, found = max(1, round(x.shape[-1] / WHILE_FRAMES)), {}
+    for directions, loudness, part in zip(
+        *(each.tensor_split(n_parts, -1) for each in (*_directions(x), stems)), strict=True
+    ):
+        energy = power(part).sum((1, 2))
+        likeness = _likeness(directions, loudness, part) * (energy[:, None] < energy)
+        for n, k in ((likeness > SAME_PLACE) & (energy > LEAST_PART * energy.sum())[:, None]).nonzero().tolist():
+            found[n] = k
+    return found
 
 
 def _directions(x: Tensor) -> tuple[Tensor, Tensor]:

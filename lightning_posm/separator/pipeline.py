@@ -90,7 +90,7 @@ class Pipeline(nn.Module):
     def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
         raise NotImplementedError
 
-    def _notices(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
+    def _notices(self, estimate: QualityEstimate, fit: Fit) -> Iterable[str]:
         raise NotImplementedError
 
     def _fit(
@@ -124,7 +124,7 @@ class Pipeline(nn.Module):
             progress(0.3 + 0.7 * done / survey.n_samples)
             yield block
         if estimator:
-            _tell(self._notices(estimator.result(), survey))
+            _tell(self._notices(estimator.result(), fit))
 
     @staticmethod
     def _items(waveform: Tensor, sample_rate: int) -> list[Waveform]:

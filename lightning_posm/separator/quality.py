@@ -1,6 +1,6 @@
 """Estimating each stem's SDR without a reference, over a recording of any length, and the notices that this gives."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -159,12 +159,17 @@ def decibels(signal: Tensor, error: Tensor) -> Tensor:
 
 
 def notices_of_stems(
-    estimate: QualityEstimate, sources: Sequence[str], coherence: float, offered: Collection[str]
+    estimate: QualityEstimate,
+    sources: Sequence[str],
+    coherence: float,
+    offered: Collection[str],
+    borrowed: Mapping[int, int] = {},
 ) -> Iterator[str]:
     """Where the microphones hear nearly the same, that is the cause of any doubt, and the names aren't to blame.
 
     Args:
         offered: The model's names. No other is advised.
+        borrowed: For a stem that comes from another's place for a while, that one.
     """
     for n, name in enumerate(sources):
         sdr = float(estimate.purity[n])
@@ -172,6 +177,9 @@ def notices_of_stems(
             how, cause = "", "it is nearly silent. If nobody plays that, leave it out of --sources."
         elif estimate.is_misnamed(n):
             how, cause = "", _better_name(estimate, n, offered, "--sources")
+        elif n in borrowed:
+            how, cause = "", f"for a while it comes from the place of {sources[borrowed[n]]}, whose sound it may hold. "
+            cause += f"If {name} rests for long, take the part in which it plays with --start and --duration."
         elif sdr < GOOD and estimate.gain[n] < LEAST_GAIN:
             advice = (
                 "Name more of them in --sources" if REST in sources else f"Name them all in --sources, or add {REST}"

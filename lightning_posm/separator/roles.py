@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from lightning_posm import names
 from lightning_posm.errors import require
 
-NEVER_DIRECT = {names.VOCALS, names.SPEECH, "drums", *names.DRUMS}
-
 
 @dataclass(frozen=True)
 class Role:
@@ -32,8 +30,8 @@ class Role:
 def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bool = False) -> list[Role]:
     """By the tracks' names. A kit is split on request, or if there is nobody else.
 
-    A direct input, a click and a room microphone are kept. A room microphone hears everybody, and would cancel them, so it is
-    used only beside a kit alone. A direct input is used unless its player has a microphone too.
+    A direct input, a click and a room microphone are kept. A room microphone hears everybody, and would cancel them,
+    so it is used only beside a kit alone. A direct input is used unless its player has a microphone too.
     """
     read = names.read_tracks(tracks, known)
     kit = [n for n, track in enumerate(read) if track.player == ("drums",) and not track.is_room]
@@ -61,25 +59,15 @@ def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bo
     ]
 
 
-def with_direct_inputs(roles: Sequence[Role], same_sound: Iterable[tuple[int, int]]) -> list[Role]:
-    """Make one player of an amplifier's microphone and its direct input, where only their sound shows that.
+def with_second_tracks(roles: Sequence[Role], pairs: Iterable[tuple[int, int]]) -> list[Role]:
+    """Make one player of each pair of tracks whose sound shows that, such as an amplifier and its direct input.
 
     Their difference is nearly pure bleed, with which a filter could cancel the other players. So the second of them
-    helps to clean no track. A kit's or two voices' microphones may hear much the same and still differ.
+    helps to clean no track. Two players are always left.
     """
     roles = list(roles)
-    for first, second in same_sound:
-        instruments = {roles[n].source for n in (first, second)} - {None, names.REST}
+    for first, second in pairs:
         merged = replace(roles[second], player=roles[first].player, is_second=True)
-        players = {role.player for role in (*roles[:second], merged, *roles[second + 1 :]) if role.is_used}
-        if len(instruments) <= 1 and not instruments & NEVER_DIRECT and len(players) > 1:
+        if len({role.player for role in (*roles[:second], merged, *roles[second + 1 :]) if not role.is_second}) > 1:
             roles[second] = merged
-    return roles
-
-
-def with_doubles(roles: Sequence[Role], doubles: Iterable[tuple[int, int]]) -> list[Role]:
-    """The second track of each pair holds the first one's player. It is cleaned too, and helps to clean no track."""
-    roles = list(roles)
-    for first, second in doubles:
-        roles[second] = replace(roles[second], player=roles[first].player, is_second=True)
     return roles

@@ -273,8 +273,9 @@ class Separator(Pipeline):
         named = [names.kind(name) if network is not None or name == names.REST else None for name, network in parts]
         return QualityEstimator(named, sample_rate, n_samples, network=self.estimator)
 
-    def _notices(self, estimate: QualityEstimate, survey: Survey) -> Iterable[str]:
-        return notices_of_stems(estimate, self.sources, survey.coherence, self.known_names)
+    def _notices(self, estimate: QualityEstimate, fit: Fit) -> Iterable[str]:
+        borrowed = {n: k for section in fit.sections for n, k in section.borrowed.items()}
+        return notices_of_stems(estimate, self.sources, fit.survey.coherence, self.known_names, borrowed)
 
 
 def separator_around(model: Model, sources: Sequence[str], **settings: Any) -> Separator:

@@ -277,6 +277,6 @@ class _Meter:
         levels = (10 * (self.energies[:2] / max(1, self.n_samples)).log10()).T.tolist()
         is_changed = self.energies[2] > NOTHING * self.energies[0]
         return [
-            f"{before:.1f} dBFS before, {after:.1f} after" if changed else f"{before:.1f} dBFS, removed nothing"
+            f"{before:.1f} dBFS before, {after:.1f} after" if changed else f"removed nothing, at {before:.1f} dBFS"
             for (before, after), changed in zip(levels, is_changed, strict=True)
         ]

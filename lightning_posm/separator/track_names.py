@@ -12,7 +12,7 @@ from lightning_posm.errors import InputError
 from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
 from lightning_posm.recording import Recording, Waveform, decimation
 from lightning_posm.separator import detection
-from lightning_posm.separator.bleed_remover import BleedRemover
+from lightning_posm.separator.bleed_remover import BleedRemover, tracks_called
 from lightning_posm.waveforms import resample
 from lightning_posm.weights import storage
 
@@ -76,7 +76,7 @@ def called(name: str, labels: Sequence[str], tracks: Sequence[str | None]) -> li
     """The tracks that a name in --keep means: by their labels, by what they are on, or by a word of their labels."""
     spellings, words = (name.casefold(), Path(name).stem.casefold()), set(names.words_of(name))
     found = {n for n, label in enumerate(labels) if label.casefold() in spellings}
-    found |= set(names.meant_by(name, [track or "" for track in tracks]))
+    found |= set(tracks_called(name, [track or "" for track in tracks]))
     found = found or {n for n, label in enumerate(labels) if words and words <= set(names.words_of(label))}
     if not found:
         raise InputError(f"--keep {name}: no such track. Choose from {', '.join(labels):.300}.")

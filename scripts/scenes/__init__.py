@@ -1,4 +1,4 @@
-"""The benchmarks' takes. `field` and `full_band` build their scenes from what is here."""
+"""The benchmarks' takes. `field`, `full_band` and `everyday` build their scenes from what is here."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,6 +33,7 @@ class Take:
     rate: int = 8000
     close: bool = False
     scored: Sequence[int] = ()  # by default, all stems
+    dry: Tensor | None = None  # (stems, samples): what each source played, which is 0 where it rests
 
     def untouched(self) -> Tensor:
         return self.mixture if self.close else self.mixture[:1].expand_as(self.truth)
@@ -43,6 +44,10 @@ class Take:
     def improvement(self, stems: Tensor) -> Tensor:
         """Each stem's SDR above that of its untouched microphone."""
         return self.sdr(stems) - self.sdr(self.untouched())
+
+    def snr_of_each(self, stems: Tensor) -> Tensor:
+        """In the order of the `stems`, though that of players with one name may differ from the truth's."""
+        return metrics.snr(stems, self.truth if self.close else metrics.best_order(self.truth, stems, self.names))
 
     def snr(self, stems: Tensor) -> tuple[Tensor, Tensor]:
         """The SNR of each scored stem over the whole band, and that of those `WITH_TREBLE` above 4 kHz."""

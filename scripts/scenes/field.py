@@ -128,8 +128,8 @@ def troubled(clip: Clip) -> Iterator[tuple[str, Take]]:
         absent = [name for name in ("vocals", "bass", "drums", "guitar", "piano") if name not in take.names]
         names = list(take.names)
         names[rng.integers(len(names))] = str(rng.choice(absent))
-        yield "misnamed", replace(take, names=names)
+        yield "a wrong name", replace(take, names=names)
     for pair in PAIRS:
         yield "one direction", clip.placed(pair, angles=(70, 70))
         images = clip.images([*pair, *(name for name in BAND if name not in pair)], clip.seats("e2a", SEATS))
-        yield "more players", clip.heard(pair, images[:2], images[2:].sum(0))
+        yield "more players than names", clip.heard(pair, images[:2], images[2:].sum(0))

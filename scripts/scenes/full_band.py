@@ -28,10 +28,15 @@ class Split:
     data: Path
     name: str
 
+    def clips(self) -> list[Path]:
+        """Those whose stems hold no bleed."""
+        return [path for path in sorted((self.data / "stems" / self.name).iterdir()) if "Big Stone" not in path.name]
+
     def songs(self) -> Iterator[tuple[Path, dict[str, Tensor]]]:
-        """Each clip whose stems hold no bleed, with a beat of its own on the split's kit."""
-        clips = [path for path in sorted((self.data / "stems" / self.name).iterdir()) if "Big Stone" not in path.name]
-        return ((clip, play_a_beat(self.data / "kits" / KITS[self.name], seed)) for seed, clip in enumerate(clips))
+        """Each of the `clips`, with a beat of its own on the split's kit."""
+        return (
+            (clip, play_a_beat(self.data / "kits" / KITS[self.name], seed)) for seed, clip in enumerate(self.clips())
+        )
 
     def solos(self, instrument: str, count: int | None = None) -> list[Path]:
         """With `count`, they are repeated or cut to so many. SiSEC's talkers are left out, since they aren't dry."""

@@ -36,7 +36,7 @@ def test_the_true_variances_give_the_inverse_of_the_mixing(seed, n_tracks):
 
 def test_a_sweep_is_iterative_projection_and_projection_back(monkeypatch):
     monkeypatch.setattr(bleed, "SWEEPS", 1)
-    monkeypatch.setattr(bleed, "_pooled", torch.ones_like)  # nothing is shrunk
+    monkeypatch.setattr(bleed, "_pooled", lambda values, _: torch.ones_like(values))  # nothing is shrunk
     x, deviation, start = noise(3, 4, 50), 1 + noise(3, 4, 50, seed=1).abs(), torch.eye(3).expand(4, 3, 3) + 0j
     first_row = bleed.refit(x, range(3), deviation**-2, start.to(x.dtype))[:, 0]
     for i, X in enumerate(x.numpy().transpose(1, 0, 2)):

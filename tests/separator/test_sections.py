@@ -5,9 +5,10 @@ import math
 
 import pytest
 import torch
-from support import band, relative_error, snr
+from support import band, in_a_room, noise, relative_error, snr
 
 from lightning_posm import Separator
+from lightning_posm.bss import STFT
 from lightning_posm.data import rooms, simulation
 from lightning_posm.evaluation.methods import choose_methods
 from lightning_posm.recording import MicrophoneArray, Waveform, survey
@@ -111,3 +112,14 @@ def test_blocks_that_differ_meet_without_a_step(size):
     gains = torch.cat([result for _, result in blocks])
     assert (len(gains), gains[0], gains[-1]) == (80_000, 1, math.ceil(80_000 / size))
     assert gains.diff().abs().max() < 0.01
+
+
+def test_a_stem_that_fills_up_with_anothers_notes_while_its_source_rests_is_found():
+    images = in_a_room(("vocals", "bass", "drums"), 14).clone()
+    images[0, :, :56_000] = 0
+    stft, stems = STFT(), images[:, 0].clone()
+    assert movement.borrowed_places(stft(images.sum(0)), stft(stems)) == {}
+    taken = stft.inverse(stft(stems[2]) * (noise(2049, 56, dtype=torch.float32) > 0.5), 112_000)[:56_000]
+    stems[0, :56_000] += taken
+    stems[2, :56_000] -= taken
+    assert movement.borrowed_places(stft(images.sum(0)), stft(stems)) == {0: 2}

@@ -76,6 +76,9 @@ class BleedPlan(Plan):
     def votes(self, first: FirstPass) -> movement.Votes:
         return movement.votes_of_tracks(first.x.detach(), first.stems.detach(), self.players)
 
+    def borrowed_places(self, first: FirstPass, order: list[int]) -> dict[int, int]:
+        return {}
+
     def fit(self, first: FirstPass, is_whole: bool) -> BleedFilters:
         """The filters have a longer window than the networks, which holds more of the room."""
         is_edited = edits.unmuted(first.excerpt, self.sample_rate) is not None

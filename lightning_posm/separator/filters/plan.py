@@ -102,6 +102,10 @@ class Plan(Transforms):
         """The evidence of where each source is over time."""
         return movement.votes_of_a_pair(first.x.detach()[[0, -1]], first.stems.detach())
 
+    def borrowed_places(self, first: FirstPass, order: list[int]) -> dict[int, int]:
+        """The stems that come from another's place for a while, once the sources are put in `order`."""
+        return movement.borrowed_places(first.x[[0, -1]], self.as_stems(first.stems[None, order])[0])
+
     def fit(self, first: FirstPass, is_whole: bool) -> Any:
         """The filters of every band. `is_whole` says that the excerpt is the recording, rendered as one block."""
         raise NotImplementedError

@@ -59,6 +59,9 @@ class TurnsPlan(AdaptivePlan):
         last = self.core.fit(x, stems=stems)
         return [Attempt(excerpt, last, item) for item, excerpt in enumerate(excerpts)]
 
+    def borrowed_places(self, first: FirstPass, order: list[int]) -> dict[int, int]:
+        return {}
+
     def fit(self, first: FirstPass, is_whole: bool) -> AdaptiveFilters:
         return super().fit(first, is_whole=False)
 
