@@ -203,6 +203,7 @@ class BleedRemover(Pipeline):
             left_out=left_out,
             amounts=[self.amounts[n] if n < n_tracks else 0.0 for n in main],
             retained=[kit if role.keeps_the_kit else [] for role in roles],
+            are_talkers=set(sources) == {names.SPEECH},
         )
 
     def _with_untouched(self, surveyed: Survey, blocks: Iterable[Tensor]) -> Iterator[Tensor]:

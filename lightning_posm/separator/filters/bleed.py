@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool1d, max_pool1d, pad
 
-from lightning_posm.bss import PoSMIDLMA
+from lightning_posm.bss import PoSMIDLMA, places
 from lightning_posm.bss.sources.close_tracks import BLIND_ALPHA, CloseTracks
 from lightning_posm.bss.sources.dnn import where_loudest
 from lightning_posm.bss.sources.network_input import CloseNetworkInput
@@ -24,6 +24,8 @@ from lightning_posm.separator.masking import in_parts
 FULL_EXCERPT_TRACKS = 6  # More tracks get a shorter excerpt.
 GUIDE_FLOOR = 1e-4  # This share of its mean is added to the power that the network estimates for each player.
 FEW_FRAMES = 3  # With no more frames than this for each interfering track, that power isn't compressed.
+# A talker sounds if the cleaning leaves this share of their track and this power, and rests under the second pair.
+SOUNDING, RESTING = (0.1, 1e-2), (0.02, 1e-4)
 LIMITER_STEPS = 8  # in a frame
 
 
@@ -52,6 +54,7 @@ class BleedPlan(Plan):
     left_out: list[int]  # tracks that clean no other, since another track has their sound
     amounts: list[float]  # the share of its bleed that a track loses
     retained: list[list[int]]  # other tracks whose players it keeps all the same, as overheads keep a split kit
+    are_talkers: bool = False
 
     @property
     def excerpt_share(self) -> float:
@@ -95,6 +98,8 @@ class BleedPlan(Plan):
         bleed = self._limited(tracks, filters.bleed)
         if self.full_band and self.refines:
             bleed = tracks - self.full_band.of_close_tracks(tracks, tracks - bleed, self.players)
+        if self.are_talkers and self.refines:
+            bleed = _by_activity(tracks, bleed, self.players, self.sample_rate)
         if filters.foreign is not None:
             rows = torch.tensor(self._retaining, device=bleed.device)
             bleed = bleed.index_put((rows,), self._limited(tracks, filters.foreign, self._retaining))
@@ -219,9 +224,30 @@ def _foreign_bleed(demixing: Tensor, retained: list[list[int]]) -> Tensor:
 
 def _limiter(tracks: Tensor, bleed: Tensor, step: int) -> Tensor:
     """Gains that keep the bleed below twice the track. Where a track is muted or cut, it would be put in, not out."""
-    n_samples = tracks.shape[-1]
     own, other = (avg_pool1d(each.detach().square(), step, ceil_mode=True) for each in (tracks, bleed))
     gains = (4 * own / (other + 1e-30)).clamp(max=1).sqrt()
-    edges = -max_pool1d(-pad(gains[None], (1, 1), mode="replicate"), 2, 1)[0]
-    ramp = torch.arange(step, device=tracks.device) / step
+    return _ramps(-max_pool1d(-pad(gains, (1, 1), mode="replicate"), 2, 1), step, tracks.shape[-1])
+
+
+def _by_activity(tracks: Tensor, bleed: Tensor, players: Sequence[int], sample_rate: int) -> Tensor:
+    """Talkers' bleed: none of a track while its talker speaks alone, and all of it while only others do."""
+    step = round(places.FRAME_SECONDS * sample_rate)
+    heard, own = (avg_pool1d(each.detach().square(), step, ceil_mode=True) for each in (tracks, tracks - bleed))
+    heard = max_pool1d(heard, 15, 1, 7)
+
+    def lasting(share: float, least: float) -> Tensor:
+        is_above = pad((own > share * heard + least).to(own.dtype), (places.RINGING_FRAMES, places.LEAD_FRAMES))
+        return max_pool1d(is_above, places.RINGING_FRAMES + places.LEAD_FRAMES, 1)
+
+    sounding = lasting(*SOUNDING)
+    others = torch.stack(
+        [sounding[[k for k, each in enumerate(players) if each != player]].amax(0) for player in players]
+    )
+    has_bleed, rests = (_ramps(each, step, tracks.shape[-1]) for each in (others, 1 - lasting(*RESTING)))
+    return has_bleed * torch.lerp(bleed, tracks, rests)
+
+
+def _ramps(edges: Tensor, step: int, n_samples: int) -> Tensor:
+    """Gains for each sample, from those at every `step` samples."""
+    ramp = torch.arange(step, device=edges.device) / step
     return torch.lerp(edges[:, :-1, None], edges[:, 1:, None], ramp.to(edges.dtype)).flatten(1)[:, :n_samples]
