@@ -22,7 +22,7 @@ TRANSFORM, RATE = STFT(512, 256, "hann"), 8000
 FRAME_SECONDS = TRANSFORM.hop_length / RATE
 LOWEST_BIN, N_STEADY_BINS = 10, 118  # From 150 Hz up to 2 kHz, a direction hardly changes when a talker sways.
 MOST_SOURCES, N_SEEDS = 8, 12
-POOLED_FRAMES, FRAMES_OF_A_SEED = 3, 36
+POOLED_FRAMES, LASTING_FRAMES, FRAMES_OF_A_SEED = 3, 15, 36
 LEAST_DISTANCE = 0.135  # A place that is no further than this from the others is one of them, or a blend of two.
 LEAST_SECONDS = 0.5  # A place that leads for a shorter time counts for less.
 FEW_POINTS = 5.0  # A frame with no more onsets than this says little.
@@ -82,7 +82,7 @@ def find_places(x: Tensor, n_sources: int | None = None) -> Places:
         if n_sources is None and len(weights) <= MOST_SOURCES and scores.min() > LEAST_DISTANCE:
             break
         weights = weights[torch.arange(len(weights), device=x.device) != scores.argmin()] + 1e-3
-        weights, covariances = _fitted(onsets, weights, 2)
+        weights, covariances = _fitted(onsets, _lasting(onsets, weights), 2)
     return Places(whitening, covariances, floor)
 
 
@@ -121,6 +121,11 @@ def distinctness(onsets: Onsets, weights: Tensor) -> Tensor:
     nearest = to_blends.masked_fill(is_itself[:, :, None] | is_itself[:, None], torch.inf).amin((1, 2))
     seconds = (leads & (onsets.weights.sum(0) > FEW_POINTS)).sum(1) * FRAME_SECONDS
     return nearest.clamp(min=1e-3) * (seconds / LEAST_SECONDS).clamp(max=1).square()
+
+
+def _lasting(onsets: Onsets, weights: Tensor) -> Tensor:
+    """Weights that favour whoever leads around each frame. A place that holds odd moments of others then loses them."""
+    return _pooled(weights * onsets.weights.sum(0), LASTING_FRAMES).square() + 1e-6
 
 
 def _floor_of(x: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from torch import Tensor, nn
@@ -80,7 +80,7 @@ class Settings:
     nu: float | None = None
     pairwise: bool = False
     iva: bool = False
-    gamma: float = 0.0
+    gamma: float = field(default=0.0, repr=False)  # Stored results hold digests of the `repr`.
 
     def __post_init__(self) -> None:
         is_alpha = self.alpha == AUTO or (not isinstance(self.alpha, str) and 0 <= self.alpha <= 1)

@@ -109,6 +109,7 @@ class Method:
                 each and replace(each, post_filter=each.post_filter or 0.0)
                 for each in (info.separation, info.full_rank)
             ]
+            parts += [each.gamma for each in (info.separation, info.full_rank) if each and each.gamma]
             parts += ["no masks"] * (info.separation.post_filter == 0)
             parts += [_described(each) for each in (model.source_model, model.spatial_model) if each is not None]
         return digest(parts)

@@ -1,27 +1,32 @@
 """Finding out by their sound which instruments play in a recording, or what close microphones are on."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_posm import names
 from lightning_posm.bss.stft import at_rate
+from lightning_posm.bss.tensors import power
 from lightning_posm.errors import require
 from lightning_posm.networks import QualityNetwork
 from lightning_posm.networks.naming import SAMPLE_RATE as NAMING_RATE
 from lightning_posm.networks.naming import naming_input
 from lightning_posm.recording import Recording, Survey
 from lightning_posm.recording.choosing import MAX_USED_CHANNELS
+from lightning_posm.separator.filters.plan import Plan
 from lightning_posm.separator.filters.turns import places_in
 from lightning_posm.separator.movement import direction_likeness
-from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
+from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, decibels
 from lightning_posm.weights import Model, storage
 
 LISTENING_SECONDS = 24
 LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
 LEAST_SDR = 2.0  # dB: a stem whose estimated SDR is no higher holds only what has leaked from the players
-ONE_PLACE = 0.2  # the likeness of two stems' directions from which they are of one player
+MOST_AT_ONCE, LOUD_TALKER = 5, -9.0  # Talkers who speak at once: their number, and each one's dB above the others.
+COUNTING_UPDATES = 6
+ONE_PLACE = 0.25  # the likeness of two stems' directions from which they are of one player
 ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
 LEAST_CHANCE = 0.01
 TALK = 0.3  # the chance of speech from which a recording is a conversation
@@ -43,7 +48,7 @@ def candidates_of(model: Model) -> list[str]:
 def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: torch.device) -> list[str]:
     """Separate an excerpt with the model's usual names, and see which of their stems hold a player.
 
-    A conversation gets `speech` once for each place that somebody talks from.
+    A conversation gets the one name `speech`.
     """
     info, rate, candidates = model.info, surveyed.recording.sample_rate, candidates_of(model)
     excerpt = surveyed.excerpt(LISTENING_SECONDS).to(device)
@@ -51,7 +56,7 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
     assert network
     knows_talk = names.SPEECH in model.names and info.full_rank
     if set(candidates) == {names.SPEECH} or (knows_talk and is_talk(excerpt[surveyed.ref_mic, None], rate, network)):
-        return _talkers_in(surveyed)
+        return [names.SPEECH]
     tried = candidates[: min(info.tuning.n_usual_sources or MAX_USED_CHANNELS, MAX_USED_CHANNELS)]
     if info.full_rank:
         excerpt = excerpt[surveyed.main]
@@ -67,7 +72,7 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
 
     stems, stft = separate(excerpt, tried), at_rate(info.stft, rate / info.sample_rate)
     if knows_talk and is_talk(stems, rate, network):  # Reverberation and overlaps have hidden it from the first try.
-        return _talkers_in(surveyed)
+        return [names.SPEECH]
     likeness = direction_likeness(stft(excerpt[[0, -1]])[:, : info.stft.n_bins], stft(stems)[:, : info.stft.n_bins])
     players = players_among(estimate(stems, tried), likeness)
     called = [tried[parts[0]] for parts in players]
@@ -80,8 +85,43 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
     return names_of(estimate(stems, called), candidates)
 
 
-def _talkers_in(surveyed: Survey) -> list[str]:
-    return [names.SPEECH] * len(places_in(surveyed)[0].covariances)
+def count_talkers(surveyed: Survey, plan_for: Callable[[Survey, int], Plan], device: torch.device) -> int:
+    """Talkers who take turns are counted by their places alone. Others are separated with too many names first.
+
+    Args:
+        plan_for: Gives the plan for so many talkers.
+    """
+    found, take_turns = places_in(surveyed)
+    if take_turns:
+        return len(found.covariances)
+    n_tried = max(len(found.covariances), MOST_AT_ONCE)
+    plan = plan_for(replace(surveyed, talkers=places_in(surveyed, n_tried)[0]), n_tried)
+    plan = replace(plan, core=plan.core.replace(n_outer=COUNTING_UPDATES))
+    attempt = plan.attempts([surveyed.excerpt(LISTENING_SECONDS).to(device)])[0]
+    x, stems = (each[:, : each.shape[1] // 2] for each in (attempt.x, attempt.last.stems()[0]))
+    energy = power(stems).sum((1, 2))
+    is_loud = decibels(energy, energy.sum() - energy) > LOUD_TALKER
+    return max(2, len(by_place(energy, direction_likeness(x, stems), is_loud.tolist())))
+
+
+def by_place(
+    energy: Tensor,
+    likeness: Tensor,
+    is_loud: Sequence[bool],
+    stays_apart: Callable[[int, int], bool] = lambda n, k: False,
+) -> list[list[int]]:
+    """The stems of a separation with too many names, grouped by player. The loudest comes first.
+
+    A name that nobody plays gets a faint stem, or a part of one player, which the `likeness` of their directions shows.
+    """
+    players: list[list[int]] = []
+    for n in energy.argsort(descending=True).tolist():
+        owners = [parts for parts in players if likeness[n, parts[0]] >= ONE_PLACE and not stays_apart(n, parts[0])]
+        if owners:
+            max(owners, key=lambda parts: float(likeness[n, parts[0]])).append(n)
+        elif not players or is_loud[n]:
+            players.append([n])
+    return players
 
 
 def is_talk(stems: Tensor, sample_rate: int, network: QualityNetwork) -> bool:

@@ -310,7 +310,13 @@ class _DetectingSeparator(Separator):
                 list(separator.stream(Survey.as_it_is(excerpt, rate, min(len(excerpt), len(sources))))), -1
             )
 
-        found = detection.instruments_in(surveyed, self.model, separate, self._device(surveyed.recording))
+        def plan_for(with_talkers: Survey, count: int) -> Plan:
+            return separator_around(self.for_talk, [names.SPEECH] * count).plan(with_talkers)
+
+        device = self._device(surveyed.recording)
+        found = detection.instruments_in(surveyed, self.model, separate, device)
+        if found == [names.SPEECH]:
+            found *= detection.count_talkers(surveyed, plan_for, device) if self.for_talk.info.full_rank else 2
         self.sources = names.numbered(found)
         what = f"{len(found)} talkers" if set(found) == {names.SPEECH} else ", ".join(found)
         log.warning("Found %s. If that is wrong, say what plays with --sources.", what)

@@ -44,7 +44,7 @@ def test_evaluate_resumes_and_reports(corpus, trained, tmp_path, monkeypatch):
     page = (out / "report.html").read_text(encoding="utf-8")
     assert "<script>" not in page
     assert "&lt;script&gt;" in page
-    assert re.findall(r'src="([^;]*);', page) == ["data:image/png"] * 2 + ["data:audio/flac"] * 11
+    assert re.findall(r'src="([^;]*);', page) == ["data:image/png"] * 3 + ["data:audio/flac"] * 11
     assert "other mixtures" in refusal(*command, "--split", "valid")
 
 

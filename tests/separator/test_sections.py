@@ -5,7 +5,7 @@ import math
 
 import pytest
 import torch
-from support import band, in_a_room, noise, relative_error, snr
+from support import band, in_a_room, relative_error, snr
 
 from lightning_posm import Separator
 from lightning_posm.bss import STFT
@@ -119,7 +119,6 @@ def test_a_stem_that_fills_up_with_anothers_notes_while_its_source_rests_is_foun
     images[0, :, :56_000] = 0
     stft, stems = STFT(), images[:, 0].clone()
     assert movement.borrowed_places(stft(images.sum(0)), stft(stems)) == {}
-    taken = stft.inverse(stft(stems[2]) * (noise(2049, 56, dtype=torch.float32) > 0.5), 112_000)[:56_000]
-    stems[0, :56_000] += taken
-    stems[2, :56_000] -= taken
-    assert movement.borrowed_places(stft(images.sum(0)), stft(stems)) == {0: 2}
+    stems[0, :56_000] += 0.45 * stems[1, :56_000]
+    stems[1, :56_000] *= 0.55
+    assert movement.borrowed_places(stft(images.sum(0)), stft(stems)) == {0: 1}

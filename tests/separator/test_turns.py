@@ -42,8 +42,8 @@ def test_a_fan_makes_no_talker(chat, real_data):
 def test_somebody_who_speaks_once_in_a_long_take_has_a_place(real_data):
     spans = [
         [(n, n + 3) for n in range(0, 400, 8)],
-        [(n + 4, n + 7) for n in range(0, 400, 8) if n != 728],
-        [(731, 736)],
+        [(n + 4, n + 7) for n in range(0, 400, 8) if n != 328],
+        [(331, 336)],
     ]
     images = round_a_table(audio.resample(in_turns(voices(real_data), spans, 400), RATE, 8000), rate=8000)[:, -2:]
     surveyed = Separator.pretrained(["speech"] * 3).survey(Waveform(images.sum(0) + hiss(images[0], -65), 8000))

@@ -21,17 +21,18 @@ ROUGH_FLOOR = 0.1  # is added to the share of each talker who is sounding, for t
 LEAST_EXCERPT_SHARE = 0.55  # which leaves room for two stretches of each of eight talkers
 
 
-def places_in(survey: Survey, n_talkers: int | None = None) -> tuple[Places, Tensor]:
-    """The talkers' places, and when each is sounding in an excerpt."""
+def places_in(survey: Survey, n_talkers: int | None = None) -> tuple[Places, bool]:
+    """The talkers' places in an excerpt, and whether they take turns there."""
     x = places.spectrogram(survey.excerpt(LISTENING_SECONDS, channels=survey.pair), survey.recording.sample_rate)
     found = places.find_places(x, n_talkers)
-    return found, places.is_sounding(found.shares(x))
+    n_sounding = places.is_sounding(found.shares(x)).sum(0)
+    return found, bool((n_sounding > 1).sum() < MOST_OVERLAP * (n_sounding > 0).sum())
 
 
 def talkers_taking_turns(survey: Survey, n_talkers: int) -> Places | None:
     """Their places in the order in which they first speak, or None if they mostly speak at once."""
-    found, sounding = places_in(survey, n_talkers)
-    if (sounding.sum(0) > 1).sum() >= MOST_OVERLAP * (sounding.sum(0) > 0).sum():
+    found, take_turns = places_in(survey, n_talkers)
+    if not take_turns:
         return None
     rate, order = survey.recording.sample_rate, list[int]()
     for block in survey.blocks(BLOCK_SECONDS * rate):
