@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from scipy.fft import next_fast_len
 from torch import Tensor
 
@@ -15,6 +16,7 @@ from lightning_posm.bss.tensors import upload
 from lightning_posm.data import effects, kits
 from lightning_posm.data.effects import gain_between
 from lightning_posm.data.rooms import TrainingRooms, some_of, unit_gain
+from lightning_posm.data.swaying import swayed
 
 BLEED_DB, OWN_ROOM_DB = (-22, 8), (-28, -8)  # in a close microphone, against its own player's direct sound
 DIRECT_INPUTS, DRY, DIFFUSE = 0.12, 0.2, 0.4  # shares of the tracks: with no bleed, no room, and no direct bleed
@@ -32,7 +34,8 @@ class Players:
     n_parts: np.ndarray  # each of which sounds from a place of its own. A point source has one
     parts: Tensor  # (parts, samples), player after player
     is_recorded: np.ndarray  # whether it is a multichannel kit, whose own images take the place of its parts
-    recorded: Tensor | None = None  # those images: (such players, kits.N_CHANNELS, samples)
+    recorded: Tensor | None  # those images: (such players, kits.N_CHANNELS, samples)
+    sways: np.ndarray  # metres either way. A player who sways takes their close microphones along
 
     @property
     def owners(self) -> np.ndarray:
@@ -63,7 +66,7 @@ class Stage:
             positions += _positions(players.n_parts[players.scenes == scene], self.rooms.n_positions[room], self.rng)
         scenes, mics = players.scenes[players.owners], some_of(self.rooms.n_mics[self.chosen], n_mics, self.rng)
         responses = self.rooms.responses(self.chosen[scenes, None], np.array(positions)[:, None], mics[scenes])
-        images = _mixed_down(_spectra_through(players.parts, unit_gain(responses)), players, responses)
+        images = self._heard(players, unit_gain(responses), players.sways[:, None].repeat(n_mics, 1))
         return players.with_recorded(
             images, [_distant_channels(n_mics, self.rng) for _ in range(players.is_recorded.sum())]
         )
@@ -72,13 +75,12 @@ class Stage:
         """(players, tracks, samples). Each track is on the source with its index, and also hears the others."""
         rng, owners, is_own = self.rng, players.owners, players.sources[:, None] == np.array(tracks)
         responses = self._paths(players.scenes[owners], is_own[owners])
-        spectra = _spectra_through(players.parts, responses)
-        if (has_several := is_own.sum(1)[owners] > 1).any():
-            spectra *= effects.equaliser(
-                PATH_EQUALISATION * has_several[:, None, None], spectra.shape[:2], spectra, rng
-            )
+        of_player = is_own * players.sways[:, None]
+        of_track = (of_player * (players.scenes[:, None] == players.scenes)[..., None]).max(1)
+        sways = np.maximum(players.sways[:, None], of_track) * ~is_own
+        images = self._heard(players, responses, sways, PATH_EQUALISATION * (is_own.sum(1) > 1))
         channels = [_channels_on_stage(each, rng) for each in is_own[players.is_recorded]]
-        images = players.with_recorded(_mixed_down(spectra, players, responses), channels)
+        images = players.with_recorded(images, channels)
         shape = len(self.chosen), len(tracks)
         amounts = gain_between(BLEED_DB, rng, *shape) * (rng.random(shape) >= DIRECT_INPUTS)
         gains = np.where(is_own, 1, amounts[players.scenes] * gain_between((-12, 0), rng, *is_own.shape))
@@ -117,6 +119,28 @@ class Stage:
         mics = some_of(self.rooms.n_mics[rooms], n_mics, self.rng)
         responses = self.rooms.responses(rooms[:, None, None], positions[..., None], mics[:, None])
         return effects.ambient_noise(unit_gain(responses), n_samples, self.sample_rate, self.rng)
+
+    def _heard(self, players: Players, responses: Tensor, sways: np.ndarray, decibels: ArrayLike = 0) -> Tensor:
+        """Each player's images through their parts' `responses`.
+
+        Args:
+            sways: (players, mics): how far the two move against each other, in metres.
+            decibels: For each player, the largest change of tone on the paths that keep still.
+        """
+        owners, metres = players.owners, sways[players.owners]
+        still = responses * upload(metres[..., None] == 0, responses) if metres.any() else responses
+        spectra = _spectra_through(players.parts, still)
+        if np.any(decibels):
+            spectra *= effects.equaliser(np.take(decibels, owners)[:, None, None], spectra.shape[:2], spectra, self.rng)
+        if len(owners) > len(players.scenes):
+            by_player = spectra.new_zeros(len(players.scenes), *spectra.shape[1:])
+            spectra = by_player.index_add_(0, upload(owners, spectra), spectra)
+        images = torch.fft.irfft(spectra, _fft_size(players.parts, responses))[..., : players.parts.shape[-1]]
+        if metres.any():
+            part, mic = metres.nonzero()
+            moving = swayed(players.parts, responses, metres, self.sample_rate, self.rng)
+            images.index_put_(tuple(upload(np.stack([owners[part], mic]), images)), moving, accumulate=True)
+        return images
 
     def _paths(self, scenes: np.ndarray, is_own: np.ndarray) -> Tensor:
         """Responses (parts, tracks, taps) from each part to its own close microphones, and to the other players'."""
@@ -177,11 +201,3 @@ def _fft_size(parts: Tensor, responses: Tensor) -> int:
 def _spectra_through(parts: Tensor, responses: Tensor) -> Tensor:
     size = _fft_size(parts, responses)
     return torch.fft.rfft(responses, size).mul_(torch.fft.rfft(parts, size).unsqueeze(-2))
-
-
-def _mixed_down(spectra: Tensor, players: Players, responses: Tensor) -> Tensor:
-    """Each player's images, from the spectra of the parts."""
-    if len(spectra) > len(players.scenes):
-        by_player = spectra.new_zeros(len(players.scenes), *spectra.shape[1:])
-        spectra = by_player.index_add_(0, upload(players.owners, spectra), spectra)
-    return torch.fft.irfft(spectra, _fft_size(players.parts, responses))[..., : players.parts.shape[-1]]

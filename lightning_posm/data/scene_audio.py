@@ -28,6 +28,7 @@ class Player(NamedTuple):
     n_parts: int = 1
     plays_the_kit: bool = False
     plays: np.ndarray = np.ones(len(MOMENTS), bool)
+    sway: float = 0.0  # metres either way
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,7 @@ class ScenePlan:
     kit: int  # the index of the kit that any beats are played on
     n_mics: int
     tracks: list[int] | None = None  # with close microphones, the index of the source that each is on
-    kit_mics: Sequence[
-        int
-    ] = ()  # of a kit whose drums are the first sources, the microphones that are the first tracks
+    kit_mics: Sequence[int] = ()  # of a kit whose drums are the first sources. They are the first tracks
 
 
 def images_of(plan: ScenePlan, stems: Tensor, kit: Kit | None, stage: Stage) -> tuple[Tensor, Tensor]:
@@ -89,7 +88,7 @@ def own_images(images: Tensor, tracks: Sequence[int]) -> Tensor:
 def _played(plan: ScenePlan, stems: Tensor, kit: Kit | None, stage: Stage) -> Players:
     """Each player's stem as a point source, as a wide one, or replaced by a beat at its level."""
     rng = stage.rng
-    scenes, sources, instruments, gains, n_parts, is_kit, plays = map(np.array, zip(*plan.players, strict=True))
+    scenes, sources, instruments, gains, n_parts, is_kit, plays, sways = map(np.array, zip(*plan.players, strict=True))
     envelopes = upload(gains[:, None] * (plays[:, :1] if plays.all() else plays), stems)
     envelopes = envelopes if plays.all() else effects.stretched(envelopes, stems.shape[1])
     is_wide, recorded = (n_parts > 1) & ~is_kit, None
@@ -109,7 +108,8 @@ def _played(plan: ScenePlan, stems: Tensor, kit: Kit | None, stage: Stage) -> Pl
         else:
             drums = _at_level_together(beats[:, :, OVERHEADS[0] if beats.shape[2] > 1 else 0], levels)
             parts.index_copy_(0, upload(np.flatnonzero(is_kit[owners]), stems), drums.flatten(0, 1))
-    return Players(scenes, sources, n_parts, parts.mul_(envelopes[upload(owners, stems)]), is_recorded, recorded)
+    parts *= envelopes[upload(owners, stems)]
+    return Players(scenes, sources, n_parts, parts, is_recorded, recorded, sways)
 
 
 def _add_split_kit(images: Tensor, plan: ScenePlan, kit: Kit, stage: Stage) -> None:
@@ -127,7 +127,7 @@ def _add_split_kit(images: Tensor, plan: ScenePlan, kit: Kit, stage: Stage) -> N
         images[:, n_drums:, :n_mics].mul_(upload(gain_between((-20, 0), rng, n_scenes, 1, 1, 1), images))
         scenes, drums = np.divmod(np.arange(n_scenes * n_drums), n_drums)
         parts = _at_level_together(beats[:, :, -1], 0.1).flatten(0, 1)
-        distant = Players(scenes, drums, np.ones_like(drums), parts, np.zeros(len(drums), bool))
+        distant = Players(scenes, drums, np.ones_like(drums), parts, np.zeros(len(drums), bool), None, 0 * drums)
         images[:, :n_drums, n_mics:] = stage.close_images(distant, plan.tracks[n_mics:]).unflatten(0, (n_scenes, -1))
 
 

@@ -19,16 +19,18 @@ from lightning_posm.data.sampling import Excerpts
 from lightning_posm.data.scene_audio import MOMENTS, Player, ScenePlan
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
-from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST
+from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST, SPEECH, VOCALS
 
 log = logging.getLogger(__name__)
 
-RARER = {"guitar": 0.7, "piano": 0.5, OTHER: 0.6}  # than the paper's three
+RARER = {"guitar": 0.7, "piano": 0.6, OTHER: 0.5, "strings": 0.45, "winds": 0.45}  # than the paper's three
 FREQUENT = 3.0  # the factor on a frequent instrument's weight, when a mixture's players are drawn
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two
 QUIET_DB, STRANGER_DB = (-20, -8), (-22, -8)
 TURNS = 0.35  # In this share of the scenes with rests, one plays at a time.
+SWAY_METRES = (0.02, 0.15)  # either way, for a voice
+SWAYING_PLAYERS = 0.5  # This share of the other players sways too, half as far. Drums and pianos stay in place.
 PAUSE_REACH = (0.1, 0.35)  # A pause reaches so far either side of its middle, as a share of the scene.
 
 
@@ -48,6 +50,7 @@ class Scenes:
         quiet: One player is 8 to 20 dB down.
         silences: One player stops for part of the time, or now and then for all of it.
         rests: The scene has sections, in each of which only some play. In some such scenes they take turns.
+        sway: Singers and talkers sway by up to 15 cm, and some others by less. They hold their close microphones.
         wide: A player is spread over several places, and may have several close microphones. Drums are more often.
             Bleed is then also diffuse in the treble.
         kits: The drums are a beat on one of `data.kits`, in place of a stem.
@@ -70,6 +73,7 @@ class Scenes:
     split_kits: tuple[int, ...] = ()
     frequent: tuple[str, ...] = ()
     rests: float = 0.0
+    sway: float = 0.0
 
     def __post_init__(self) -> None:
         require(self.layouts or self.close or self.split_kits, "Give some layouts, close or split_kits.")
@@ -124,9 +128,8 @@ class SceneBatches(TrainingBatches):
         )
         stage = Stage(self.rooms, plan.rooms, self.sampler.sample_rate, rng)
         images, strangers = scene_audio.images_of(plan, stems, self.kits[plan.kit] if self.kits else None, stage)
-        diffuse = (
-            self.scenes.wide * WIDER["drums"]
-        )  # Bleed that no fixed filter can predict is as common as wide drums.
+        # Bleed that no fixed filter can predict is as common as wide drums.
+        diffuse = self.scenes.wide * WIDER["drums"]
         noise = scene_audio.noise_of(
             images, strangers, plan.tracks, stage, diffuse, self.scenes.noise, self.scenes.lossy
         )
@@ -167,8 +170,9 @@ class SceneBatches(TrainingBatches):
         return self.sampler.draw(np.array([each + [-1] * (most - len(each)) for each in line_ups]), rng)
 
     def _names(self, count: int, rng: np.random.Generator) -> list[str]:
-        weights = np.array([RARER.get(name, 1.0) for name in self.instruments])
-        weights[np.isin(self.instruments, self.scenes.frequent)] *= FREQUENT
+        weights = np.array(
+            [RARER.get(name, 1.0) * FREQUENT ** (name in self.scenes.frequent) for name in self.instruments]
+        )
         names = (
             rng.permutation(self.featured)[: rng.integers(min(count, len(self.featured))) + 1].tolist()
             if self.featured
@@ -213,6 +217,8 @@ class SceneBatches(TrainingBatches):
         if rng.random() < self.scenes.quiet:
             gains[int(rng.integers(len(names)))] = float(gain_between(QUIET_DB, rng))
         players = [Player(scene, n, name, gains.get(n, 1.0), *self._spread(name, rng)) for name, n in line_up]
+        if rng.random() < self.scenes.sway:
+            players = [each._replace(sway=_sway_of(each.instrument, rng)) for each in players]
         if rng.random() < self.scenes.rests:
             return [
                 each._replace(plays=row) for each, row in zip(players, _arrangement(len(players), rng), strict=True)
@@ -236,6 +242,12 @@ class SceneBatches(TrainingBatches):
         real = rng.random() < 0.4
         kits = [n for n, kit in enumerate(self.kits) if kit.is_multichannel == real] or range(max(1, len(self.kits)))
         return kits[int(rng.integers(len(kits)))]
+
+
+def _sway_of(instrument: str, rng: np.random.Generator) -> float:
+    if instrument in (VOCALS, SPEECH):
+        return rng.uniform(*SWAY_METRES)
+    return rng.uniform(*SWAY_METRES) / 2 * (instrument not in ("drums", "piano") and rng.random() < SWAYING_PLAYERS)
 
 
 def _arrangement(n_players: int, rng: np.random.Generator) -> np.ndarray:

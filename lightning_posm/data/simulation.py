@@ -12,13 +12,15 @@ from torch import Tensor
 from lightning_posm import files
 from lightning_posm.data import cache
 from lightning_posm.data.rooms import Room, stack_responses
+from lightning_posm.data.swaying import SPEED_OF_SOUND
 from lightning_posm.progress import track_progress
 
 VALIDATION_SEEDS = (0, 1)
 FIRST_TRAINING_SEED = 1000
 N_POSITIONS = 9  # in a training room
 WALL_CLEARANCE = 0.3  # metres
-HEAD_RADIUS, SPEED_OF_SOUND = 0.0875, 343.0  # metres, and metres a second
+HALL_SHARE = 0.12  # of the training rooms
+HEAD_RADIUS = 0.0875  # metres
 OCTAVES = (500.0, 1000.0, 2000.0, 4000.0, 8000.0, 16000.0)  # Hz
 
 
@@ -81,10 +83,12 @@ def simulate_room(seed: int, sample_rate: int, size: int = 4) -> Room:
 
 
 def simulate_training_room(seed: int, sample_rate: int) -> Room:
-    """A room with a random array, and `N_POSITIONS` positions in front of it, in the order of their angles."""
+    """A room or a hall with a random array, and `N_POSITIONS` positions before it, in the order of their angles."""
     rng = np.random.default_rng(seed)
-    dimensions = rng.uniform((4, 4, 2.4), (10, 8, 4))
-    rt60 = rng.triangular(0.18, 0.3, 0.7)
+    if rng.random() < HALL_SHARE:
+        dimensions, rt60, furthest = rng.uniform((10, 9, 5), (22, 16, 9)), rng.uniform(0.7, 1.5), 4.5
+    else:
+        dimensions, rt60, furthest = rng.uniform((4, 4, 2.4), (10, 8, 4)), rng.triangular(0.18, 0.3, 0.7), 2.8
     centre = np.append(dimensions[:2] * rng.uniform(0.3, 0.7, 2), rng.uniform(1, 1.7))
     heading = rng.uniform(0, 360)
     array = draw_array(rng)
@@ -93,7 +97,7 @@ def simulate_training_room(seed: int, sample_rate: int) -> Room:
     ]
     players = []
     for degrees in np.linspace(12, 168, N_POSITIONS) + rng.uniform(-5, 5, N_POSITIONS):
-        place = centre + rng.uniform(0.8, 2.8) * towards(heading + degrees) + (0, 0, rng.uniform(-0.6, 0.3))
+        place = centre + rng.uniform(0.8, furthest) * towards(heading + degrees) + (0, 0, rng.uniform(-0.6, 0.3))
         players.append(place.clip(WALL_CLEARANCE, dimensions - WALL_CLEARANCE))
     responses = simulate(dimensions, rt60, microphones, players, sample_rate)
     if array == DUMMY_HEAD:
@@ -124,7 +128,7 @@ def simulated_rooms(seeds: Sequence[int], sample_rate: int, size: int, folder: P
 def training_rooms(count: int, sample_rate: int, folder: Path) -> list[Room]:
     """So many of `simulate_training_room`, kept in the cache folder."""
     seeds = range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + count)
-    return _cached(seeds, f"{sample_rate}-training", lambda seed: simulate_training_room(seed, sample_rate), folder)
+    return _cached(seeds, f"{sample_rate}-training-2", lambda seed: simulate_training_room(seed, sample_rate), folder)
 
 
 def _cached(seeds: Sequence[int], kind: str, make: Callable[[int], Room], folder: Path) -> list[Room]:

@@ -11,7 +11,7 @@ from support import noise, read, relative_error
 
 from lightning_posm import InputError, audio
 from lightning_posm.bss import STFT
-from lightning_posm.data import effects, simulation
+from lightning_posm.data import effects, simulation, swaying
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.sampling import Augmentation
 from lightning_posm.data.scenes import Scenes
@@ -176,3 +176,23 @@ def test_decorrelated_bleed_keeps_its_level_and_its_bass_and_loses_its_coherence
     _, kept = coherence(signal[0].numpy(), changed[0].numpy(), nperseg=512)
     assert kept[1] > 0.98 > 0.5 > kept[-50:].mean()
     assert float(changed.std()) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("kind", [{"layouts": ((3, 2),)}, {"layouts": (), "close": (3,)}])
+def test_singers_sway_and_drummers_stay(corpus, kind, monkeypatch):
+    moved = []
+
+    def swayed(parts, responses, metres, *more):
+        moved.append(metres)
+        return swaying.swayed(parts, responses, metres, *more)
+
+    monkeypatch.setattr("lightning_posm.data.microphones.swayed", swayed)
+    for example, metres in zip(draw(corpus, sway=1, **kind), moved, strict=True):
+        singer, drummer = map(example["sources"].index, ("vocals", "drums"))
+        assert example["images"].isfinite().all()
+        assert 0.02 <= metres[singer].max() <= 0.15
+        if example["tracks"]:
+            assert not metres.diagonal().any()
+            assert metres[drummer, singer] >= 0.02
+        else:
+            assert not metres[drummer].any()
