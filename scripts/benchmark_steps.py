@@ -4,7 +4,7 @@
 
 No GPU is needed. The corpus is generated, and by default has the size of MUSDB18's training split. It is held as an
 H100 would hold it, which needs 3 GB of memory at 8 kHz and 16 GB at 44.1 kHz. Each batch is timed while its tensor
-operations only return the results that they had before. Catching an operation takes the place of launching it.
+operations only return the results that they had before. Each that isn't a view then counts as a launch of 6 µs.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import contextlib
 import io
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -35,6 +36,7 @@ RECIPES = {
     "full_band": [f"--model.sources={THREE}", "--model.weights=bundled"],
     "quality": ["--model.instruments=[vocals,bass,drums,other]", "--model.weights=bundled"],
 }
+LAUNCH_MILLISECONDS = 0.006
 N_BATCHES = 18  # Every kind of scene has had its turn by then.
 
 
@@ -49,34 +51,39 @@ class Operations(TorchDispatchMode):
 
 
 class Replay(TorchDispatchMode):
-    """Keeps the result of each operation. While `is_replaying`, it returns those in turn, and makes only views."""
+    """Keeps the result of each operation. Once they are `coming`, it returns those in turn and makes only views."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.results, self.is_replaying, self.position = list[Any](), False, 0
+        self.results: list[Any] = []
+        self.coming: Iterator[Any] | None = None
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Nothing is compiled here, and torch's guard against that would take longer than the operations do."""
+        return False
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if not self.is_replaying:
-            self.results.append(function(*args, **(kwargs or {})))
-            return self.results[-1]
-        self.position += 1
-        return function(*args, **(kwargs or {})) if function.is_view else self.results[self.position - 1]
+        if function.is_view:
+            return function(*args, **(kwargs or {}))
+        if self.coming:
+            return next(self.coming)
+        self.results.append(function(*args, **(kwargs or {})))
+        return self.results[-1]
 
 
 @torch.inference_mode()
 def cost_of(mixer: Mixer, number: int) -> tuple[float, int, int]:
-    """A batch's milliseconds of CPU time, its operations and its mixtures."""
+    """A batch's milliseconds of CPU time, its launches and its mixtures."""
     mixer(mixer.batches[number])  # which fills the caches
     with Replay() as replay:
         mixer(mixer.batches[number])
-        replay.is_replaying, start = True, time.perf_counter()
-        examples = mixer(mixer.batches[number])["examples"]
-        milliseconds = 1000 * (time.perf_counter() - start)
-    return (
-        milliseconds,
-        replay.position,
-        sum(len(each["images"] if isinstance(each, dict) else each) for each in examples),
-    )
+        for _ in range(2):  # The first brings the code back into the processor's cache, where a GPU would leave it.
+            replay.coming, start = iter(replay.results), time.perf_counter()
+            examples = mixer(mixer.batches[number])["examples"]
+            milliseconds = 1000 * (time.perf_counter() - start) + LAUNCH_MILLISECONDS * len(replay.results)
+    n_mixtures = sum(len(each["images"] if isinstance(each, dict) else each) for each in examples)
+    return milliseconds, len(replay.results), n_mixtures
 
 
 class Measure(Callback):
@@ -116,7 +123,7 @@ def main() -> None:
     parser.add_argument("--tracks", type=int, default=87)
     options, changes = parser.parse_known_args()
     kits, loading.load = options.kits.resolve(), lambda: None  # type: ignore[assignment]  # A GPU has no C kernel.
-    print("| Recipe | `batch_size` | CPU ms for a batch | For a mixture | Operations to mix | In a step |")
+    print("| Recipe | `batch_size` | CPU ms for a batch | For a mixture | Launches to mix | Operations in a step |")
     print("|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_corpus(Path("corpus"), options.tracks)
