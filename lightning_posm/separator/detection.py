@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import avg_pool1d
 
 from lightning_posm import names
 from lightning_posm.bss.stft import at_rate
@@ -22,7 +23,10 @@ from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, 
 from lightning_posm.weights import Model, storage
 
 LISTENING_SECONDS = 24
-LOUD, FAINT = -8.0, -25.0  # dB: a stem's level above the others
+# A stem holds a player if for a moment it is `LOUD` against the others, in dB. If it has `OWN_CHANCE` of holding the
+# instrument of its name, `FAINT` is enough.
+LOUD, FAINT, OWN_CHANCE, MOMENT_SECONDS = -5.0, -9.0, 0.4, 2
+QUIET_MOMENT = 0.03  # of the mean power: the others count as at least this loud
 LEAST_SDR = 2.0  # dB: a stem whose estimated SDR is no higher holds only what has leaked from the players
 MOST_AT_ONCE, LOUD_TALKER = 5, -9.0  # Talkers who speak at once: their number, and each one's dB above the others.
 COUNTING_UPDATES = 6
@@ -74,7 +78,7 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
     if knows_talk and is_talk(stems, rate, network):  # Reverberation and overlaps have hidden it from the first try.
         return [names.SPEECH]
     likeness = direction_likeness(stft(excerpt[[0, -1]])[:, : info.stft.n_bins], stft(stems)[:, : info.stft.n_bins])
-    players = players_among(estimate(stems, tried), likeness)
+    players = players_among(estimate(stems, tried), likeness, peak_levels(stems, rate))
     called = [tried[parts[0]] for parts in players]
     if len(players) > 1:
         stems = torch.stack([stems[parts].sum(0) for parts in players])
@@ -104,19 +108,14 @@ def count_talkers(surveyed: Survey, plan_for: Callable[[Survey, int], Plan], dev
     return max(2, len(by_place(energy, direction_likeness(x, stems), is_loud.tolist())))
 
 
-def by_place(
-    energy: Tensor,
-    likeness: Tensor,
-    is_loud: Sequence[bool],
-    stays_apart: Callable[[int, int], bool] = lambda n, k: False,
-) -> list[list[int]]:
+def by_place(energy: Tensor, likeness: Tensor, is_loud: Sequence[bool]) -> list[list[int]]:
     """The stems of a separation with too many names, grouped by player. The loudest comes first.
 
     A name that nobody plays gets a faint stem, or a part of one player, which the `likeness` of their directions shows.
     """
     players: list[list[int]] = []
     for n in energy.argsort(descending=True).tolist():
-        owners = [parts for parts in players if likeness[n, parts[0]] >= ONE_PLACE and not stays_apart(n, parts[0])]
+        owners = [parts for parts in players if likeness[n, parts[0]] >= ONE_PLACE]
         if owners:
             max(owners, key=lambda parts: float(likeness[n, parts[0]])).append(n)
         elif not players or is_loud[n]:
@@ -146,28 +145,29 @@ def are_drums_throughout(tracks: Tensor, network: QualityNetwork) -> list[bool]:
     return (torch.stack(chances).amin(0) > ONLY_THE_KIT).tolist()
 
 
-def players_among(estimate: QualityEstimate, likeness: Tensor) -> list[list[int]]:
-    """For each player, and at least one, the stems that hold them. The loudest comes first.
+def peak_levels(stems: Tensor, sample_rate: int) -> Tensor:
+    """Each stem's level above the others in dB, at the moment when it is highest. A player may come in late."""
+    size = min(MOMENT_SECONDS * sample_rate, stems.shape[-1])
+    powers = avg_pool1d(stems.square(), size, size // 4 + 1)
+    return decibels(powers, powers.sum(0) - powers + QUIET_MOMENT * powers.sum(0).mean()).amax(1).cpu()
 
-    A name that nobody plays gets a faint stem, what leaks from the players, or a part of one player. The `likeness` of
-    the stems' directions shows the last. So does their sound, if the player has moved.
+
+def players_among(estimate: QualityEstimate, likeness: Tensor, levels: Tensor) -> list[list[int]]:
+    """`by_place` for instruments, whose sound tells more than the `likeness` of their directions alone.
+
+    A stem that sounds like its own name is no part of an unlike instrument. One that is misnamed belongs with another
+    that sounds the same, even if the player has moved.
     """
-
-    def sound_alike(first: int, second: int) -> bool:
-        is_either_misnamed = estimate.is_misnamed(first) or estimate.is_misnamed(second)
-        return is_either_misnamed and estimate.likeliest(first) == estimate.likeliest(second)
-
-    players: list[list[int]] = []
-    for n in estimate.energy.argsort(descending=True).tolist():
-        level = estimate.level[n]
-        is_confirmed = level > LOUD or (level > FAINT and estimate.likeliest(n) == estimate.named[n])
-        by_likeness = sorted(players, key=lambda parts: -float(likeness[n, parts[0]]))
-        owners = [parts for parts in by_likeness if likeness[n, parts[0]] >= ONE_PLACE or sound_alike(n, parts[0])]
-        if owners:
-            owners[0].append(n)
-        elif not players or (is_confirmed and estimate.purity[n] > LEAST_SDR):
-            players.append([n])
-    return players
+    likeness, is_loud = likeness.clone(), []
+    for n, name in enumerate(map(str, estimate.named)):
+        is_sure = estimate.chances[n, estimate.known.index(name)] > OWN_CHANCE and levels[n] > FAINT
+        is_loud.append(bool(is_sure or (levels[n] > LOUD and estimate.purity[n] > LEAST_SDR)))
+        for k, other in enumerate(map(str, estimate.named)):
+            if estimate.likeliest(n) == estimate.likeliest(k) and (estimate.is_misnamed(n) or estimate.is_misnamed(k)):
+                likeness[n, k] += 1 + ONE_PLACE
+            elif is_sure and not names.alike(name, other):
+                likeness[n, k] = -1
+    return by_place(estimate.energy, likeness, is_loud)
 
 
 def names_of(estimate: QualityEstimate, candidates: Sequence[str]) -> list[str]:
