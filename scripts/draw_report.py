@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import render_midi
 import torch
+from corpus.arrangements import Song
 from playwright.sync_api import sync_playwright
 from scenes.field import stage_responses
 from timbral_gap import FIRST_SEED, SOUNDFONTS
@@ -23,7 +24,7 @@ SECONDS = 16
 
 
 def record(folder: Path) -> None:
-    song = render_midi.Song.draw(np.random.default_rng(FIRST_SEED), SECONDS)
+    song = Song.draw(np.random.default_rng(FIRST_SEED), SECONDS)
     synths = render_midi.load_synths(SOUNDFONTS)
     played = [render_midi.render(song, render_midi.BAND[name][0], synths, SECONDS) for name in TRACKS.values()]
     tracks = rooms.convolve(torch.stack(played), stage_responses(render_midi.RATE)).sum(0)

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import render_midi
 import torch
+from corpus.arrangements import Song
 from matplotlib.figure import Figure
 from timbral_gap import FIRST_SEED, SOUNDFONTS
 
@@ -26,7 +27,7 @@ def main() -> None:
     parser.add_argument("out", type=Path)
     out = parser.parse_args().out
     song, synths = (
-        render_midi.Song.draw(np.random.default_rng(FIRST_SEED), SECONDS),
+        Song.draw(np.random.default_rng(FIRST_SEED), SECONDS),
         render_midi.load_synths(SOUNDFONTS),
     )
     played = torch.stack([render_midi.render(song, render_midi.BAND[name][0], synths, SECONDS) for name in NAMES])

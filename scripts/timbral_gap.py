@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import render_midi
 import torch
+from corpus.arrangements import Song
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -44,7 +45,7 @@ def mixtures_of(known: FixedMixtures, part: render_midi.Part, synths: Any) -> It
         images = known[index]["images"]
         seconds = images.shape[-1] / known.sample_rate + 1
         for number in range(N_RENDERINGS):
-            song = render_midi.Song.draw(np.random.default_rng([FIRST_SEED, index, number]), seconds)
+            song = Song.draw(np.random.default_rng([FIRST_SEED, index, number]), seconds)
             dry = audio.resample(render_midi.render(song, part, synths, seconds), render_midi.RATE, known.sample_rate)
             unheard = rooms.convolve(dry[None, : images.shape[-1]], case.responses[1:])
             yield images, torch.cat([images[:1], unheard * images[1].std() / unheard.std()])
