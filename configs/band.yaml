@@ -4,21 +4,21 @@ seed_everything: 6
 model:
   class_path: lightning_posm.training.UnrolledTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest]
+    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
     network:
       class_path: lightning_posm.networks.BandNetwork
     n_outer: [3, 4]
     snr_weight: 0.3
     optimizer:
       class_path: lightning_posm.training.Muon
-      init_args: {lr: 2.5e-3, weight_decay: 0.03}
+      init_args: {lr: 2.5e-3, weight_decay: 0.02}
     warmup_steps: 40
     decay_share: 0.8
     separation:
       {alpha: auto, nmf_warmup: 3, unscaled_nmf: true, n_outer: 4, n_inner: 4, epsilon: 1.0e-3, context: true, consistency: true,
        wiener_refit: true, post_filter: 0.6}
     full_rank:
-      {alpha: auto, nmf_warmup: 2, n_outer: 8, n_inner: 6, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
+      {alpha: auto, nmf_warmup: 2, n_outer: 4, n_inner: 14, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
        floor_by_bin: true}
     tuning:  # chosen on the validation clips for the bundled weights
       {updates_per_source: 2, early_frames: 110, block_updates: 2, misplaced_share: 0.02, doubtful_leakage: 0.08,
@@ -37,6 +37,8 @@ data:
     kits: 0.25
     absent: 0.4
     lossy: 0.05
+    rests: 0.2
+    sway: 0.25
   batch_size: 1
   segment_seconds: 14
   batches_per_epoch: 150
@@ -45,11 +47,12 @@ data:
   augmentation:
     gain: [0.5, 1.0]
     normalise: true
-    pitch: 3
+    pitch: 4
     equalisation: 6
     skip_silence: true
     balance: 0.5
     same_track: 0.6
+    studio: 0.1
 trainer:
   default_root_dir: runs/band
   max_epochs: 100

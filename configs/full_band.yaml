@@ -3,7 +3,7 @@ seed_everything: 7
 model:
   class_path: lightning_posm.training.FullBandTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest]
+    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
     weights: runs/band/checkpoints/last.ckpt
     optimizer:
       class_path: lightning_posm.training.Muon
@@ -24,6 +24,9 @@ data:
     wide: 0.25
     kits: 0.45
     lossy: 0.08
+    rests: 0.2
+    sway: 0.3
+  exclude: ["* (narrow band)"]
   batch_size: 1
   fresh_every: 8
   segment_seconds: 14

@@ -3,7 +3,7 @@ seed_everything: 8
 model:
   class_path: lightning_posm.training.QualityTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest]
+    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
     instruments: [vocals, bass, drums, guitar, piano, other, strings, winds, speech]
     weights: runs/full_band/checkpoints/last.ckpt
     optimizer:
@@ -24,6 +24,7 @@ data:
     kits: 0.3
     lossy: 0.05
     rests: 0.45
+    sway: 0.2
   batch_size: 1
   segment_seconds: 12
   batches_per_epoch: 600

@@ -30,6 +30,8 @@ data:
     quiet: 0.15
     silences: 0.35
     lossy: 0.08
+    rests: 0.35
+    sway: 0.3
   batch_size: 1
   segment_seconds: 8
   batches_per_epoch: 200

@@ -1,36 +1,54 @@
 #!/usr/bin/env bash
-# Trains the bundled models from nothing. Run again after an interruption, it goes on where it stopped.
-#   scripts/build_pretrained.sh DATA [arguments for every `lightning fit`]
-# docs/results.md describes the folder DATA. The script also needs what render_midi.py does, and the sound fonts of
-# Debian's fluid-soundfont-gm and musescore-general-soundfont-lossless.
+# Trains the bundled models further, in stages of under two hours on one core. Each starts from the last one's export.
+# Run again after an interruption, it goes on where it stopped.
+#   scripts/build_pretrained.sh DATA CLONES [arguments for every `lightning fit`]
+# docs/results.md describes the folder DATA, and build_corpus.py the folder CLONES. The script also needs what
+# render_midi.py does, and the sound fonts of Debian's fluid-soundfont-gm and musescore-general-soundfont-lossless.
+# START is a music model to start from in place of the bundled one, and OUT is where the results are bundled.
 set -euo pipefail
-data=${1:?usage: $0 DATA [ARGUMENT...]}
-shift
+usage="usage: $0 DATA CLONES [ARGUMENT...]"
+data=$(realpath "${1:?$usage}") clones=${2:?$usage}
+shift 2
 arguments=("$@")
 here=$(dirname "$0")/..
 configs=$here/configs
 out=${OUT:-$here/lightning_posm/pretrained}
+weights=${START:-bundled}
 
-fit() {
-    lightning-posm fit "$@" --data.rirs "$data/rwcp/E2A" --data.training_rirs "$data/rooms" --ckpt_path last "${arguments[@]}"
+# stage NAME SEED LEARNING_RATE EPOCHS ARGUMENT...
+stage() {
+    local run=runs/$1 seed=$2 rate=$3 epochs=$4
+    shift 4
+    if [[ ! -d $run/export ]]; then
+        lightning-posm fit "$@" --data.rirs "$data/rwcp/E2A" --data.training_rirs runs/corpus/rooms \
+            --model.weights "$weights" --model.lr "$rate" --seed_everything "$seed" --trainer.max_epochs "$epochs" \
+            --trainer.check_val_every_n_epoch "$epochs" --trainer.default_root_dir "$run" --ckpt_path last "${arguments[@]}"
+        lightning-posm export "$run/checkpoints/last.ckpt" --out "$run/export"
+    fi
+    weights=$run/export
 }
-last() { echo "runs/$1/checkpoints/last.ckpt"; }
 
-python "$here/scripts/render_midi.py" runs/rendered /usr/share/sounds/sf2/{FluidR3_GM,MuseScore_General_Full}.sf2
-music=(--data.root "$data/stems" --data.extra_roots+ "$data/instruments" --data.extra_roots+ runs/rendered)
-music+=(--data.kits+ "$data/kits/muldjord" --data.kits+ runs/rendered/kits)
-speech=(--data.root "$data/speech" --data.extra_roots+ "$data/stems")
+[[ -f runs/corpus/speech/tracks.csv ]] || python "$here/scripts/build_corpus.py" "$data/more-audio.csv" "$clones" runs/corpus
+[[ -d runs/rendered ]] || python "$here/scripts/render_midi.py" runs/rendered /usr/share/sounds/sf2/{FluidR3_GM,MuseScore_General_Full}.sf2
+ln -sf "$data"/stems/valid/* runs/corpus/music/valid
+ln -sf "$data"/rooms/*/ runs/corpus/rooms
+music=(--data.root runs/corpus/music --data.kits "[$data/kits/muldjord,runs/corpus/kits,runs/rendered/kits]")
+music+=(--data.extra_roots "[$data/stems,$data/instruments,$data/ensemble,runs/rendered,runs/rendered/ensemble]")
+speech=(--data.root "$data/speech" --data.extra_roots "[runs/corpus/speech,$data/stems]")
+band=(--config "$configs/band.yaml" "${music[@]}")
+full_band=(--config "$configs/full_band.yaml" "${music[@]}")
 
-fit --config "$configs/band.yaml" "${music[@]}"
-fit --config "$configs/full_band.yaml" "${music[@]}"
-fit --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech" \
-    --data.extra_roots+ "$data/ensemble" --data.extra_roots+ runs/rendered/ensemble
+stage band-1 21 1.5e-3 22 "${band[@]}"
+stage band-2 22 1.2e-3 22 "${band[@]}"
+stage band-3 23 0.8e-3 22 "${band[@]}"
+stage band-4 24 0.5e-3 22 "${band[@]}"
+stage full_band-1 25 2.0e-3 15 "${full_band[@]}"
+stage full_band-2 26 1.4e-3 15 "${full_band[@]}"
+stage full_band-3 27 0.8e-3 15 "${full_band[@]}"
+stage quality 28 2.0e-3 4 --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech"
+python "$here/scripts/bundle.py" "$weights" "$out"
 
-fit --config "$configs/new_instrument.yaml" "${music[@]}" --model.weights "$(last quality)" \
-    --model.sources "[strings,winds]" --data.solos.strings "$data/ensemble" --data.solos.winds "$data/ensemble" \
-    --data.extra_roots+ runs/rendered/ensemble --data.augmentation.pitch 6
-python "$here/scripts/bundle.py" "$(last new_instrument)" "$out"
-
-fit --config "$configs/speech.yaml" "${speech[@]}"
-fit --config "$configs/full_band.yaml" --config "$configs/speech_full_band.yaml" "${speech[@]}"
-python "$here/scripts/bundle.py" "$(last speech_full_band)" "$out/speech"
+weights=bundled
+stage speech 29 1.5e-3 20 --config "$configs/speech.yaml" "${speech[@]}"
+stage speech_full_band 30 1.5e-3 15 --config "$configs/full_band.yaml" --config "$configs/speech_full_band.yaml" "${speech[@]}"
+python "$here/scripts/bundle.py" "$weights" "$out/speech"

@@ -46,7 +46,8 @@ class SeparationLoss(nn.Module):
     """Base of the losses. A subclass defines `forward`."""
 
     reaches_the_spatial_model = True  # whether gradients go through it, and so need clipping bin by bin
-    rest_as_a_band = 0.0  # the share of two-microphone examples with `rest` in which that counts as one source more
+    # The shares of pairs, with `rest` and without, that get the full-rank model, as they may in a second attempt.
+    full_rank_shares = (0.0, 0.0)
 
     def forward(self, iterations: Iterator[Iteration], target: Target) -> dict[str, Tensor]:
         """The "loss" of an example's outer iterations. "snr" and "loss/<source>" are logged too, if they are given."""
@@ -82,7 +83,7 @@ class LossAfterEachUpdate(SeparationLoss):
         snr_weight: Weight of the second.
     """
 
-    rest_as_a_band = 0.7
+    full_rank_shares = (0.7, 0.2)
 
     def __init__(self, snr_weight: float = 0.3) -> None:
         super().__init__()

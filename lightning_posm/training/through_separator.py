@@ -92,8 +92,9 @@ class SeparatorTraining(TrainingStage):
         self, sources: list[str], n_mics: int, n_outer: int, seed: int, rng: np.random.Generator
     ) -> PoSMIDLMA:
         changes = {"n_outer": n_outer, "backprop_outer": self.backprop_outer, "seed": seed}
-        rest_is_a_band = REST in sources and n_mics == 2 and rng.random() < self.loss.rest_as_a_band
-        separator = self.separator(sources, n_mics - rest_is_a_band)
+        with_rest, without = self.loss.full_rank_shares
+        takes_full_rank = n_mics == 2 and rng.random() < (with_rest if REST in sources else without)
+        separator = self.separator(sources, n_mics - takes_full_rank)
         return separator.with_fixed_alpha(**changes | self.loss.settings(n_outer))
 
 
