@@ -3,7 +3,7 @@
     python examples/recorded_images.py TAKES OUT
 
 TAKES has train/, valid/ and test/, with a folder for each recording. That holds vocals.wav and drums.wav, each with a
-channel for every microphone. Their sum is the mixture.
+channel for every microphone. Their sum is the mixture, unless there is a mixture.wav that holds noise too.
 """
 
 import sys

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import cache, lru_cache, reduce
 from operator import and_
 
 from lightning_posm.errors import require
@@ -130,6 +130,7 @@ def numbered(names: Sequence[str]) -> list[str]:
     return distinct
 
 
+@lru_cache(4096)
 def kind(name: str) -> str:
     """Without the number of a second player: speech-2 is speech."""
     return re.sub(r"(?<=.)-\d+$", "", name)

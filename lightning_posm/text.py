@@ -1,6 +1,9 @@
-"""Text that users wrote: reading their YAML files, and showing their names in a terminal."""
+"""Text that users wrote: reading their YAML files and tables, and showing their names in a terminal."""
 
+import csv
+import io
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -36,3 +39,26 @@ def read_text(path: Path) -> str:
     decoded = charset_normalizer.from_path(path, cp_isolation=["utf_8", "utf_16", "utf_16_le", "cp1252"]).best()
     require(decoded is not None, f"{path} is not text. Save it as UTF-8.")
     return str(decoded)
+
+
+def read_table(path: Path, headings: Collection[str]) -> list[tuple[int, dict[str, str]]] | None:
+    """The rows of a spreadsheet's table with their numbers, or None if no line has the `headings`.
+
+    A row has its cells under the headings in lower case. Empty rows and all above the headings are left out.
+    """
+    lines = io.StringIO(read_text(path), newline=None).readlines()
+    words = (set(re.split(r"[\s\"']*[,;|\t][\s\"']*", f",{line.lower()},")) for line in lines)
+    first = next((n for n, each in enumerate(words) if each >= set(headings)), None)
+    if first is None:
+        return None
+    delimiter = csv.Sniffer().sniff(lines[first], ",;\t|").delimiter
+    rows: list[list[str]] = []
+    try:
+        rows.extend(csv.reader(lines[first:], delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error as error:
+        raise InputError(f"{path}: row {first + len(rows) + 1} can't be read ({error}). Close its quotes.") from error
+    keys = [" ".join(cell.lower().strip("' ").split()) for cell in rows[0]]
+    for key in filter(None, keys):
+        require(keys.count(key) == 1, f"{path} has two columns named {key!r:.60}. Rename one, as in speech-2.")
+    numbered = enumerate(([*map(str.strip, row), *[""] * len(keys)] for row in rows[1:]), first + 2)
+    return [(number, dict(zip(keys, cells, strict=False))) for number, cells in numbered if any(cells)]

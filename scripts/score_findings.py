@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from logging.handlers import BufferingHandler
 from pathlib import Path
+from typing import Any
 
 import torch
 from scenes import Take, everyday, field, full_band
@@ -94,7 +95,7 @@ def notices(split: Split) -> None:
 
 def _with_doubts(take: Take) -> tuple[Tensor, list[bool]]:
     heard.flush()
-    module = (BleedRemover if take.close else Separator).pretrained(take.names)
+    module: Any = (BleedRemover if take.close else Separator).pretrained(take.names)
     stems, names = module(take.mixture, take.rate), module.tracks if take.close else module.sources
     return stems, [any(f" {name} is doubtful" in record.getMessage() for record in heard.buffer) for name in names]
 

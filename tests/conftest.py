@@ -40,6 +40,12 @@ def private_home(tmp_path_factory):
         yield
 
 
+@pytest.fixture(autouse=True)
+def no_seed_of_an_earlier_run(monkeypatch):
+    """Lightning leaves a run's seed in the environment, where the next test's data module would find it."""
+    monkeypatch.delenv("PL_GLOBAL_SEED", raising=False)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder with stems/, rwcp/ and musdb18-sample/."""

@@ -76,7 +76,7 @@ def run_commands(page, patch):
     for program, *words in commands(page):
         if program in ("lightning", "lightning-posm"):
             smaller = [option for word in words for option in SMALLER.get(word, [])]
-            if words[0] == "evaluate" and "--sources" not in words:
+            if words[0] == "evaluate" and not {"--sources", "mixtures.csv"} & set(words):
                 smaller += ["--sources=vocals,drums", "--alphas=0.5"]
             if words[0] == "fit" and "--data.root" not in words:
                 smaller += ["--data.root=CORPUS"]
@@ -110,6 +110,10 @@ def inputs(kits, tmp_path_factory):
     (folder / "DIR").mkdir()
     for name in ("rehearsal.wav", "meeting.wav", "take.wav", "DIR/take.wav"):
         audio.write_wav(folder / name, in_a_room(seconds=3).sum(0), 8000)
+    talkers = in_a_room(seconds=3)
+    audio.write_stems(folder / "talk", ["mix", "a", "b"], [torch.cat([talkers.sum(0)[None], talkers])], 8000)
+    rows = "".join(f"{split},talk/mix.wav,talk/a.wav,talk/b.wav\n" for split in ("train", "valid", "test"))
+    (folder / "mixtures.csv").write_text(f"split,mixture,speech,speech-2\n{rows}")
     (folder / "KITS").symlink_to(kits)
     (folder / "configs").symlink_to(REPO / "configs")
     return folder

@@ -31,6 +31,7 @@ class Mixture(NamedTuple):
     ref_mic: int = 0  # the microphone that the stems sum to
     stft: STFT | None = None  # the transform that made x, if it is known
     first_stems: Tensor | None = None  # (batch, sources, bins, frames) at `ref_mic`, if they are roughly known
+    sample_rate: int | None = None  # the rate that `stft` is meant for, if it is known
 
 
 def whiten(spectrogram: Tensor) -> Mixture:

@@ -41,6 +41,7 @@ class PoSMIDLMA(nn.Module):
             stems, as the paper's pseudocode does.
         stft: The transform that made the spectrograms. Only `consistency` needs it. By default, a
             half-overlapping Hamming window.
+        sample_rate: The rate of their audio, for a model of your own that needs it.
         source_model: Takes the place of the source model that the settings stand for.
         spatial_model: Takes the place of their spatial model.
         extensions: Further fields of `Settings`, which also describes the other arguments.
@@ -58,6 +59,7 @@ class PoSMIDLMA(nn.Module):
         *,
         unscaled_nmf: bool = True,
         stft: STFT | None = None,
+        sample_rate: int | None = None,
         source_model: SourceModel | None = None,
         spatial_model: SpatialModel | None = None,
         **extensions: Any,
@@ -75,7 +77,7 @@ class PoSMIDLMA(nn.Module):
         )
         is_blind = not self.settings.network_weight or all(network is None for network in networks)
         require(is_blind or not self.settings.iva, "iva is blind: give None for every network.")
-        self.stft = stft
+        self.stft, self.sample_rate = stft, sample_rate
         self.given_source_model = source_model
         self.given_spatial_model = spatial_model
 
@@ -93,6 +95,7 @@ class PoSMIDLMA(nn.Module):
         """A module with the same networks and models, but for these arguments."""
         arguments: dict[str, Any] = asdict(self.settings) | {"networks": list(self.networks), "stft": self.stft}
         arguments |= {"source_model": self.given_source_model, "spatial_model": self.given_spatial_model}
+        arguments["sample_rate"] = self.sample_rate
         return PoSMIDLMA(**arguments | changes)
 
     def with_fixed_alpha(self, **changes: Any) -> "PoSMIDLMA":
@@ -147,7 +150,9 @@ class PoSMIDLMA(nn.Module):
         batch_shape = spectrogram.shape[:-3]
         mixture = spatial_model.prepare(spectrogram.reshape(-1, *spectrogram.shape[-3:]))
         first_stems = None if stems is None else self._as_stems_of(spectrogram, stems)
-        mixture = mixture._replace(ref_mic=settings.ref_mic, stft=self.stft, first_stems=first_stems)
+        mixture = mixture._replace(
+            ref_mic=settings.ref_mic, stft=self.stft, first_stems=first_stems, sample_rate=self.sample_rate
+        )
         problem = Problem(mixture, len(self.networks), source_model, spatial_model)
 
         factors = {"basis": basis, "activation": activation}

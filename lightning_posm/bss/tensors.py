@@ -115,3 +115,16 @@ def kernel(part: str) -> ModuleType:
     It is imported on first use, since it is built on the code that it mirrors.
     """
     return import_module(f"lightning_posm.native.{part}")
+
+
+class DependOn(torch.autograd.Function):
+    """Passes a result on as if it depended on further tensors, at no cost. DDP gives them gradients of zero."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Tensor, *others: Tensor) -> Tensor:
+        ctx.n_others = len(others)
+        return result.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        return gradient, *[None] * ctx.n_others

@@ -10,14 +10,16 @@ from rich.table import Table
 
 from lightning_posm import __version__, names
 from lightning_posm.cli import takes
-from lightning_posm.data import corpus
+from lightning_posm.data import cache, corpus
+from lightning_posm.data.fixed_corpora import NOISE
 from lightning_posm.data.mixtures import INSTRUMENTS, Mixtures
-from lightning_posm.data.recorded import load_recorded
+from lightning_posm.data.recorded import are_recorded, load_recorded
 from lightning_posm.errors import require
 from lightning_posm.evaluation import experiment, metrics
+from lightning_posm.evaluation.chosen_metrics import choose_metrics
 from lightning_posm.evaluation.estimates import Estimates
 from lightning_posm.evaluation.methods import choose_methods, digest, for_each_model, weights_of
-from lightning_posm.evaluation.results import ALL, MEASURES, Results
+from lightning_posm.evaluation.results import ALL, Results
 from lightning_posm.text import printable
 from lightning_posm.weights import storage
 
@@ -26,8 +28,14 @@ def main(options: Namespace) -> None:
     device = takes.device(options.device)
     if options.museval:
         metrics.import_museval()
+    chosen_metrics = choose_metrics(options.metrics)
     groups = [names.clean(group) for group in options.sources or ()]
-    wanted = [name for group in groups for name in group] or _corpus_sources(options)
+    wanted = [name for group in groups for name in group]
+    tracks = corpus.list_tracks(options.data, wanted, hold_out=False, unsplit=options.split)
+    wanted = wanted or sorted(
+        {names.kind(name) for each in tracks if each.split == options.split for name in each.sources}
+    )
+    wanted = [name for name in wanted if not NOISE.fullmatch(name)]
     models = _models(options.model, wanted, options.trust_code)
     runs = for_each_model(lambda model: choose_methods(options.methods, options.alphas, model.info.separation), models)
     first = next(iter(models.values()))
@@ -37,7 +45,8 @@ def main(options: Namespace) -> None:
         )
         runs.append((Estimates(name, {}, folder=folder), first))
 
-    mixtures = _mixtures(options, groups, first)
+    is_recorded = options.images or are_recorded(tracks, cache.default_folder())
+    mixtures = _mixtures(options, groups, first, is_recorded)
     description = {
         "Model": ", ".join(
             f"{name if options.model else 'the bundled one'} (weights {digest(weights_of(model))[:8]})"
@@ -45,12 +54,21 @@ def main(options: Namespace) -> None:
         ),
         "Version": f"lightning-posm {__version__}",
         "Corpus": f"{_shareable(options.data)}, {options.split} split",
-        "Rooms": "as recorded" if options.images else _shareable(options.rirs or "simulated"),
+        "Rooms": "as recorded" if is_recorded else _shareable(options.rirs or "simulated"),
         "Sample rate": f"{', '.join(map(str, mixtures.sample_rates()))} Hz",
         "Command": shlex.join(["lightning-posm", *map(_shareable, options.arguments)]),
     }
     results = experiment.compare(
-        mixtures, runs, options.out, options.overwrite, options.seeds, device, options.museval, description
+        mixtures,
+        runs,
+        options.out,
+        options.overwrite,
+        options.seeds,
+        device,
+        options.museval,
+        description,
+        chosen_metrics,
+        options.save_stems,
     )
     _print_summary(results)
     print(printable(f"Report: {options.out / 'report.html'}"))
@@ -62,29 +80,24 @@ def _shareable(argument: object) -> str:
     return "".join(Path(part).name if Path(part).is_absolute() or part.startswith("~") else part for part in parts)
 
 
-def _corpus_sources(options: Namespace) -> list[str]:
-    tracks = corpus.list_tracks(options.data, hold_out=False, unsplit=options.split)
-    return sorted({names.kind(name) for track in tracks if track.split == options.split for name in track.stems})
-
-
-def _models(paths: list[Path], sources: list[str], trust_code: bool) -> dict[str, storage.Model]:
+def _models(given: list[str], sources: list[str], trust_code: bool) -> dict[str, storage.Model]:
     """By a short name of their own: as much of the end of their paths as tells them apart."""
-    if not paths:
+    if not given:
         return {"bundled": storage.load_model(storage.resolve(None, sources)).freeze()}
-    paths = list(dict.fromkeys(paths))
+    paths = {Path(each): each for each in given}
     for length in range(1, max(len(path.parts) for path in paths) + 1):
         labels = [Path(*path.parts[-length:]).as_posix() for path in paths]
         if len(set(labels)) == len(paths):
             break
     return {
         label: storage.load_model(storage.resolve(path, sources), None, trust_code, held_out=True).freeze()
-        for label, path in zip(labels, paths, strict=True)
+        for label, path in zip(labels, paths.values(), strict=True)
     }
 
 
-def _mixtures(options: Namespace, groups: list[list[str]], model: storage.Model) -> Mixtures:
-    if options.images:
-        require(not options.rirs, "--images takes the recordings as they are. Leave out --rirs.")
+def _mixtures(options: Namespace, groups: list[list[str]], model: storage.Model, is_recorded: bool) -> Mixtures:
+    if is_recorded:
+        require(not options.rirs, "Multichannel recordings are taken as they are. Leave out --rirs.")
         return load_recorded(options.data, options.split, groups, options.mics)
     sources = INSTRUMENTS if {*INSTRUMENTS, names.REST} <= set(model.networks) else list(model.networks)
     rate = options.sample_rate or model.info.sample_rate
@@ -99,10 +112,11 @@ def _print_summary(results: Results) -> None:
     labels, pairs = (list(dict.fromkeys(keys)) for keys in zip(*cells, strict=True))
     by_pair, by_measure = (
         Table(title="SDR improvement (dB): the median, and means"),
-        Table(title="Means over all mixtures (dB)"),
+        Table(title="Means over all mixtures (the ratios in dB)"),
     )
-    measures = [name for name in MEASURES if any(cells[label, ALL].get(name) is not None for label in labels)]
-    for table, columns in ((by_pair, ["median", *pairs]), (by_measure, [MEASURES[name] for name in measures])):
+    titles = results.measures()
+    measures = [name for name in titles if any(cells[label, ALL].get(name) is not None for label in labels)]
+    for table, columns in ((by_pair, ["median", *pairs]), (by_measure, [titles[name] for name in measures])):
         for column in ("method", *columns):
             table.add_column(printable(column), overflow="fold")
     for label in labels:

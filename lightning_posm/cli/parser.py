@@ -14,7 +14,9 @@ TRAINING_COMMANDS = {
     "test": "score a checkpoint on the test split",
     "predict": "write a checkpoint's stems for the test split, or for a folder of recordings",
 }
-MODEL_HELP = "exported networks, a checkpoint, or hdemucs (default: the bundled networks)"
+MODEL_HELP = (
+    "exported networks, a checkpoint, owner/name on the Hugging Face hub, or hdemucs (default: the bundled networks)"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -34,7 +36,7 @@ def build_parser() -> argparse.ArgumentParser:
         return sub
 
     def add_model(sub: argparse.ArgumentParser) -> None:
-        sub.add_argument("--model", type=_path, metavar="FOLDER", help=MODEL_HELP)
+        sub.add_argument("--model", type=_model, metavar="FOLDER", help=MODEL_HELP)
 
     separate = command("separate", "turn recordings into stems", "write DIR/<file name>/<source>.wav")
     separate.add_argument(
@@ -92,13 +94,13 @@ def build_parser() -> argparse.ArgumentParser:
         "score and compare methods on mixtures with known sources",
         "write tables and a report here, or resume from them",
     )
-    evaluate.add_argument("--data", type=_path, required=True, metavar="DIR", help="the corpus")
+    evaluate.add_argument("--data", type=_path, required=True, metavar="PATH", help="a corpus, or a manifest")
     evaluate.add_argument("--rirs", type=_path, metavar="DIR", help="room responses (default: simulated rooms)")
     evaluate.add_argument(
         "--images", action="store_true", help="the corpus has each source as all microphones heard it"
     )
     evaluate.add_argument(
-        "--model", type=_path, action="append", default=[], metavar="FOLDER", help=f"{MODEL_HELP}; repeatable"
+        "--model", type=_model, action="append", default=[], metavar="FOLDER", help=f"{MODEL_HELP}; repeatable"
     )
     evaluate.add_argument(
         "--estimates",
@@ -117,13 +119,18 @@ def build_parser() -> argparse.ArgumentParser:
         default=["paper", "default"],
         help="of paper (ilrma, idlma and posm), ilrma-listing, posm-listing, related (Student's t, AuxIVA and IP2), "
         "peers (ilrma-iss, ilrma-t-iss, ggd-ilrma and fastmnmf2), activity, default, default-idlma, blind, ablation, "
-        "or your own as a class path or a YAML file (default: paper,default)",
+        "or your own as a class path or a YAML file, after paper: to run it in plain Algorithm 1 "
+        "(default: paper,default)",
     )
     evaluate.add_argument("--alphas", type=_numbers, default=[5e-1, 1e-1, 1e-2, 1e-3, 1e-4, 1e-5], help="posm's sweep")
     evaluate.add_argument("--seeds", type=int, default=1, metavar="N", help="random starts of the NMF (default: 1)")
     evaluate.add_argument(
         "--sample-rate", type=_rate, metavar="HZ", help="of the simulated mixtures (default: the networks')"
     )
+    evaluate.add_argument(
+        "--metrics", type=_listed, default=[], help="more scores: pesq, stoi, or a torchmetrics class path or YAML file"
+    )
+    evaluate.add_argument("--save-stems", action="store_true", help="keep the estimates, in DIR/stems/<method>")
     evaluate.add_argument("--museval", action="store_true", help="also give museval's measures")
     evaluate.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
@@ -140,6 +147,11 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _path(text: str) -> Path:
     return Path(text).expanduser() if text.startswith("~/") else Path(text)  # a shell leaves --out=~/x as it is
+
+
+def _model(text: str) -> str:
+    """It stays text, since ./owner/name is a folder and owner/name may be on the hub."""
+    return str(_path(text)) if text.startswith("~") else text
 
 
 def _names(text: str) -> list[str]:

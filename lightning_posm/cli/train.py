@@ -125,10 +125,6 @@ class _CLI(CLIWithOwnCheckpoints):
             self.subcommand == "fit" or config.ckpt_path or config.model.init_args.weights,
             "The networks would be untrained. Give --ckpt_path, such as best, or --model.weights.",
         )
-        require(
-            self.subcommand == "predict" or not config.data.recordings,
-            f"Only `lightning predict` reads --data.recordings. Give `{self.subcommand}` a corpus as --data.root.",
-        )
         self.saved_config = self.dumped(config)
         # The id is set after the config is saved, so that a new run from that config gets a new one.
         for logger in _listed(loggers or None):

@@ -15,12 +15,14 @@ from torch import Tensor
 
 from lightning_posm import audio, files
 from lightning_posm.data import corpus
+from lightning_posm.data.in_place import BLOCKS_PER_SECOND, FileStem, checked_headers
+from lightning_posm.names import kind
 from lightning_posm.progress import track_progress
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-BLOCKS_PER_SECOND = 2  # at which silence is judged
+FIXED = "the list of mixtures"
 SILENCE = 1e-3  # of the power of the stem's loudest block
 SILENCE_FLOOR = 1e-8  # of full-scale power: dither and codec noise
 
@@ -48,12 +50,17 @@ class Stem:
         return torch.from_numpy(np.resize(np.concatenate([samples[start:], samples[: min(start, length)]]), length))
 
 
+AnyStem = Stem | FileStem
+
+
 @dataclass(frozen=True)
 class CachedTrack:
     name: str
     split: str
     origin: str
-    stems: dict[str, Stem]
+    stems: dict[str, AnyStem]
+    mixture: AnyStem | None = None  # of a recording, if that may hold more than its stems
+    noises: tuple[AnyStem, ...] = ()  # without a mixture, they are added to its stems
 
 
 def default_folder() -> Path:
@@ -69,14 +76,47 @@ def lock(folder: Path) -> FileLock:
 def cache_tracks(
     tracks: Sequence[corpus.Track], sample_rate: int, folder: Path, mono: bool = True
 ) -> list[CachedTrack]:
-    """Bring the cache up to date with `tracks`."""
+    """Bring the cache up to date with `tracks`. Fixed mixtures come last, and are read where they lie."""
+    faults: list[str] = []
     with lock(folder):
-        return [
+        cached = [
             CachedTrack(
-                t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder, mono) for name in t.stems}
+                t.name, t.split, t.origin, {name: _stem(t, name, sample_rate, folder, mono, faults) for name in t.stems}
             )
-            for t in track_progress(tracks, "Reading the corpus")
+            for t in track_progress([track for track in tracks if not track.row], "Reading the corpus")
         ]
+    if faults:
+        log.warning("Decoded %d stem(s) again: %s.", len(faults), "; ".join(faults[:3]))
+    return cached + fixed_tracks([track for track in tracks if track.row], sample_rate, folder, mono)
+
+
+def fixed_tracks(
+    tracks: Sequence[corpus.Track], sample_rate: int | None, folder: Path, mono: bool
+) -> list[CachedTrack]:
+    """Fixed mixtures, at their own rates unless `sample_rate` is given. In `mono`, each training source is a track."""
+    rows, found = [track.row for track in tracks if track.row], []
+    with lock(folder):
+        headers = checked_headers(rows, folder) if rows else {}
+    for track, row in zip(tracks, rows, strict=True):
+        header = headers[row.mixture]
+        form = sample_rate or header.sample_rate, None if mono else header.n_channels
+        stems: dict[str, AnyStem] = {
+            name: FileStem(paths, headers[paths[0]], *form) for name, paths in row.sources.items()
+        }
+        if mono and track.split == "train":
+            found += [CachedTrack(track.name, "train", "", {kind(name): stem}) for name, stem in stems.items()]
+        else:
+            mixture = None if mono else FileStem((row.mixture,), header, *form)
+            found.append(CachedTrack(track.name, track.split, "", stems, mixture))
+    return found
+
+
+def digests_of(tracks: Sequence[CachedTrack]) -> dict[str, tuple[str, str]]:
+    """For each stem, a digest of its file and one of its samples. Fixed mixtures share one, of names and lengths."""
+    stems = [(f"{track.name}/{name}", stem) for track in tracks for name, stem in track.stems.items()]
+    digests = {name: (stem.digest, stem.samples_digest) for name, stem in stems if isinstance(stem, Stem)}
+    listing = "".join(f"{name} {stem.header.n_samples}" for name, stem in stems if isinstance(stem, FileStem))
+    return digests | ({FIXED: (digest := files.digest([listing]), digest)} if listing else {})
 
 
 def say_if_mixed_down(tracks: Sequence[CachedTrack], option: str) -> None:
@@ -88,7 +128,8 @@ def say_if_mixed_down(tracks: Sequence[CachedTrack], option: str) -> None:
         )
 
 
-def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono: bool) -> Stem:
+def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono: bool, faults: list[str]) -> Stem:
+    """If the cache's copy was of no use, the reason is added to `faults`."""
     original = track.stems[source]
     key = hashlib.sha256(
         os.fsencode(f"{original.resolve()}|{source}|{sample_rate}" + ("" if mono else "|images"))
@@ -105,7 +146,7 @@ def _stem(track: corpus.Track, source: str, sample_rate: int, folder: Path, mono
     except (OSError, ValueError, KeyError, TypeError):
         fault = "is only partly in the cache" if path.exists() or index.exists() else "is new"
     if fault:
-        log.log(logging.DEBUG if fault == "is new" else logging.WARNING, "%s %s: decoding it.", original, fault)
+        faults += [] if fault == "is new" else [f"{original} {fault}"]
         samples = corpus.decode(track, source, sample_rate, mono)
         entry = {"stamp": stamp, "n_samples": samples.shape[-1], "digest": "".join(map(files.file_digest, parts))}
         entry["sounding"] = _sounding_blocks(samples if mono else samples[0], sample_rate // BLOCKS_PER_SECOND)

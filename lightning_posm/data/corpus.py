@@ -1,7 +1,6 @@
 """Recognising a corpus or a folder of solo recordings, and listing its tracks and splits."""
 
 import logging
-import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
@@ -13,6 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from lightning_posm import audio, names
+from lightning_posm.data.fixed_corpora import NOISE, Row, list_rows
 from lightning_posm.data.origins import read_origins
 from lightning_posm.errors import require
 
@@ -26,9 +26,6 @@ SUMS = dict.fromkeys(("mixture", "mix", "linear_mixture"), ()) | dict.fromkeys(
     ("accompaniment", "instrumental", "no_vocals"), ("vocals",)
 )
 SPLIT_FOLDERS = {"train": ("train", "training"), "valid": ("valid", "validation", "val"), "test": ("test", "testing")}
-# The folders of WSJ0-2mix, WHAMR!, LibriMix and SMS-WSJ, each of which holds one part of every mixture.
-PARTS_OF_MIXTURES = re.compile(r"s\d(_\w+)?|mix(_(both|clean|single)\w*)?|observation|speech_source")
-NOISE = re.compile(r"noise([ _-]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -38,20 +35,27 @@ class Track:
     origin: str  # tracks of one origin sound alike, and share their weight in training
     stems: dict[str, Path]  # a file, or a folder of files that sound together
     mixture: Path | None = None  # a file that is named as the sum of all stems
+    row: Row | None = None  # of a fixed mixture, whose files stand there and not in `stems`
+
+    @property
+    def sources(self) -> Collection[str]:
+        return self.row.sources if self.row else self.stems
 
 
 def list_tracks(
     root: Path, named: Collection[str] = (), hold_out: bool = True, unsplit: str | None = None
 ) -> list[Track]:
-    """The tracks of MUSDB18, MUSDB18-HQ, DSD100, or folders of stems.
+    """The tracks of MUSDB18, MUSDB18-HQ, DSD100, folders of stems, or a corpus of fixed mixtures.
 
     Args:
         named: Sources that the user asked for. They count as instruments, even if they are in `SUMS`.
         hold_out: Make a validation split where there is none.
         unsplit: The split of tracks that lie straight in `root`. By default, such a corpus is refused.
     """
-    require(root.is_dir(), f"{root}: no such corpus folder. Check the path.")
-    _refuse_fixed_mixtures(root, depth=4)
+    require(root.exists(), f"{root}: no such corpus folder or manifest. Check the path.")
+    if rows := list_rows(root, named):
+        tracks = [Track(row.name, row.split, "", {}, row=row) for row in rows]
+        return _with_validation(tracks) if hold_out else tracks
     sources = _subfolder(root, ["sources"])
     if sources and (_subfolder(sources, ["dev"]) or _subfolder(sources, ["test"])):
         tracks = _dsd100(sources, named)
@@ -62,7 +66,7 @@ def list_tracks(
         tracks = tracks or (_tracks_in(root, unsplit, named) if unsplit else [])
     require(
         tracks,
-        f"{root} holds no tracks. Expected MUSDB18, MUSDB18-HQ, DSD100, or folders like train/<track>/vocals.wav.",
+        f"{root} holds no tracks. Expected a known corpus, a manifest, or folders like train/<track>/vocals.wav.",
     )
     origins = read_origins(root / "tracks.csv", [track.name for track in tracks])
     tracks = [replace(track, origin=origins.get(track.name) or track.origin) for track in tracks]
@@ -70,24 +74,13 @@ def list_tracks(
 
 
 def check_scorable(tracks: Iterable[Track], named: Collection[str]) -> None:
-    """Refuse a track with a noise file. It would be left out of the mixture, or scored as if it were a player."""
+    """Refuse a noise file among stems that are put in rooms. It would be left out, or scored as if it were a player."""
     for track in tracks:
         for source, path in track.stems.items():
             require(
                 source in named or not NOISE.fullmatch(source),
-                f"{path}: noise that belongs to no source can't be scored yet. Name it as a source, or remove it.",
+                f"{path}: only recordings that are used as images can have noise. Name it as a source, or remove it.",
             )
-
-
-def _refuse_fixed_mixtures(folder: Path, depth: int) -> None:
-    parts = [path.name for path in _subfolders(folder) if PARTS_OF_MIXTURES.fullmatch(path.name.lower())]
-    require(
-        len(parts) < 2,
-        f"{folder} has the folders {', '.join(parts[:3])}, as a corpus of fixed mixtures such as WSJ0-2mix has. That "
-        "layout isn't read. Give each mixture a folder, with a file for each source, such as test/<name>/speech.wav.",
-    )
-    for path in _subfolders(folder)[:8] if depth else ():
-        _refuse_fixed_mixtures(path, depth - 1)
 
 
 def overlap(first: str, second: str) -> bool:
@@ -205,7 +198,8 @@ def _with_validation(tracks: list[Track]) -> list[Track]:
     if not 0 < len(chosen) < len(train):
         chosen = train[::-10]
         log.warning("The corpus has no valid folder: holding out %d training tracks instead.", len(chosen))
-    return [replace(track, split="valid") if track in chosen else track for track in tracks]
+    held_out = set(map(id, chosen))
+    return [replace(track, split="valid") if id(track) in held_out else track for track in tracks]
 
 
 def list_solos(name: str, folder: Path) -> list[Track]:

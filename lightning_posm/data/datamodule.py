@@ -1,5 +1,6 @@
 """The LightningDataModule: a corpus and rooms in, training batches and fixed mixtures out."""
 
+import logging
 import os
 from fnmatch import fnmatchcase
 from itertools import chain
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, Subset
 
 from lightning_posm import audio
 from lightning_posm.audio import naming
-from lightning_posm.data import cache, corpus, rooms, simulation, training_batches
+from lightning_posm.data import cache, corpus, pseudo_labels, rooms, simulation, training_batches
 from lightning_posm.data.corpus import list_solos
 from lightning_posm.data.excerpts import PAPER_SECONDS
 from lightning_posm.data.kits import load_kits
@@ -25,7 +26,8 @@ from lightning_posm.data.mixtures import (
     default_groups,
     scoring_rooms,
 )
-from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, cache_images
+from lightning_posm.data.pseudo_labels import Teacher
+from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, are_recorded, cache_images
 from lightning_posm.data.rooms import TrainingRooms
 from lightning_posm.data.sampling import Augmentation, ResidentCorpus, StemSampler
 from lightning_posm.data.scenes import PLAIN, SceneBatches, Scenes, check_scenes
@@ -33,6 +35,8 @@ from lightning_posm.data.synthetic import synthetic_corpus
 from lightning_posm.data.training_batches import Mixer, MixingLoader, SingleChannelBatches, TrainingBatches
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import REST, clean
+
+log = logging.getLogger(__name__)
 
 RESIDENT_SHARE = 0.25  # A corpus stays on the GPU if it takes less than this share of the memory.
 MOST_WORKERS = 4  # by default. They only cut excerpts
@@ -43,8 +47,8 @@ class StemDataModule(LightningDataModule):
     """Mixtures of the stems of a corpus.
 
     Args:
-        root: MUSDB18, MUSDB18-HQ, DSD100 or `<split>/<track>/<source>.wav` folders. By default, synthesised
-            instruments.
+        root: MUSDB18, MUSDB18-HQ, DSD100, `<split>/<track>/<source>.wav` folders, a corpus of fixed mixtures such as
+            WSJ0-2mix, or a manifest of such mixtures. By default, synthesised instruments.
         rirs: Folder of RWCP files or multichannel audio files. By default, simulated rooms.
         sources: The instruments that are trained.
         sample_rate: Rate that everything is resampled to.
@@ -62,7 +66,8 @@ class StemDataModule(LightningDataModule):
         allow_changed_corpus: Resume even though the training tracks differ from the checkpoint's.
         cache_dir: Folder of decoded audio. By default, lightning-posm in the user's cache folder.
         num_workers: Loader processes on each rank. By default, none on a CPU and up to four beside a GPU.
-        mics: Microphones of a validation or test mixture. By default, one for each source.
+        mics: Microphones of a validation or test mixture, and of fixed mixtures in training too. By default, one for
+            each source, or all that were recorded.
         scenes: Draw multichannel training mixtures as these scenes, in place of `groups` and `extra_groups`.
         extra_roots: More corpora, of which only the training tracks are used.
         training_rirs: The measured rooms for training, if they aren't those of `rirs`.
@@ -70,8 +75,8 @@ class StemDataModule(LightningDataModule):
         fresh_every: Draw new examples every so many batches. The others are empty, for stages that reuse examples.
         images: Each file of the corpus is a source as all microphones heard it. No room is added.
         solos: For instruments that `root` lacks, a folder of solo recordings each. Every scene has one of them.
-        recordings: For `predict`, a folder of your own recordings to separate. If `groups` is one group, that is what
-            plays in them.
+        recordings: A folder of your own recordings, which `predict` separates and `Adaptation` learns from. If `groups`
+            is one group, that is what plays in them.
     """
 
     def __init__(
@@ -137,26 +142,52 @@ class StemDataModule(LightningDataModule):
         self.seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.batches_done = 0
         self.training_tracks: list[cache.CachedTrack] = []
+        self.featured = list(self.solos)  # Every training scene has one of these.
+        self.playing = self.groups[0] if len(self.groups) == 1 else []  # in the `recordings`
+        self.digests: dict[str, tuple[str, str]] = {}
         self.mixtures: dict[str, Mixtures] = {}
 
     def setup(self, stage: str) -> None:
         """Check the corpus and the rooms, then fill the cache. Every rank does so, one at a time."""
-        if self.recordings:
-            require(stage == "predict", "Only `lightning predict` reads data.recordings. Give a corpus as data.root.")
+        if self.recordings and stage == "predict":
             return
         require(self.root or not self.images, "data.images needs a corpus of recordings. Give it as data.root.")
         splits = _SPLITS_OF_STAGE[stage]
-        tracks = self._list_tracks(self.root or synthetic_corpus(self.cache_dir), splits)
+        if self.recordings:
+            tracks = self._separate_recordings(self.recordings, stage)
+        else:
+            tracks = self._list_tracks(self.root or synthetic_corpus(self.cache_dir), splits)
         if self.images:
-            cached = cache_images(tracks, self.sample_rate, self.cache_dir)
+            cached = cache_images(tracks, self.sample_rate, self.cache_dir, self._named())
             scored = [track for track in cached if track.split == splits[-1]]
             self.mixtures[splits[-1]] = RecordedMixtures(scored, self.groups, self.excerpt_seconds, self.mics)
         else:
             cached = self._setup_rooms_and_stems(tracks, splits)
         if stage == "fit":
             self.training_tracks = [track for track in cached if track.split == "train"]
+            self.digests = cache.digests_of(self.training_tracks)
             self.batches = self._training_batches()
             self.mixer = Mixer(self.batches, self._device())
+
+    def _separate_recordings(self, folder: Path, stage: str) -> list[corpus.Track]:
+        """Have the module's teacher make a corpus. `sources` become the names that it holds."""
+        module: Any = self.trainer and self.trainer.lightning_module
+        require(
+            hasattr(module, "teacher") and stage != "test",
+            "data.recordings is read only by `predict`, and by `fit` or `validate` with adapt.yaml. Give data.root.",
+        )
+        require(not (self.root or self.solos), "data.recordings takes the place of a corpus. Leave out root and solos.")
+        teacher = Teacher(
+            module.teacher, module.model.names, self.playing, self.cache_dir / "separated", self._device()
+        )
+        tracks = pseudo_labels.with_validation(teacher.tracks(folder, *self._rank()))
+        self.sources = sorted({name for track in tracks for name in track.stems})
+        self.featured = module.learners_among(self.sources)
+        self.groups = pseudo_labels.validation_groups(tracks, self.featured)
+        require(
+            self.groups, f"{folder} holds too little sound to validate on. Give two minutes or more of each player."
+        )
+        return [track for track in tracks if track.split in _SPLITS_OF_STAGE[stage]]
 
     def _setup_rooms_and_stems(self, tracks: list[corpus.Track], splits: tuple[str, ...]) -> list[cache.CachedTrack]:
         places = scoring_rooms(self.rirs, self.sample_rate, self._room_size(), self.cache_dir)
@@ -200,9 +231,9 @@ class StemDataModule(LightningDataModule):
         paths = audio.list_audio(self.recordings)
         require(paths, f"{self.recordings} holds no audio files. Check the path.")
         folders = naming.distinct([naming.name_of(path) for path in paths])
-        sources = self.groups[0] if len(self.groups) == 1 else []
         items = [
-            {"path": str(path), "name": name, "sources": sources} for path, name in zip(paths, folders, strict=True)
+            {"path": str(path), "name": name, "sources": self.playing}
+            for path, name in zip(paths, folders, strict=True)
         ]
         return self._split_across_ranks(training_batches.dealt(items, list(map(_size_of, paths)), self._rank()[1]))
 
@@ -212,12 +243,11 @@ class StemDataModule(LightningDataModule):
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        stems = self._training_stems()
         return {
             "seed": self.seed,
             "batches_done": self.batches_done,
-            "corpus": {name: stem.digest for name, stem in stems.items()},
-            "samples": {name: stem.samples_digest for name, stem in stems.items()},
+            "corpus": {name: of_file for name, (of_file, _) in self.digests.items()},
+            "samples": {name: of_samples for name, (_, of_samples) in self.digests.items()},
         }
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -233,8 +263,15 @@ class StemDataModule(LightningDataModule):
         self.batches_done = state_dict["batches_done"]
 
     def _list_tracks(self, root: Path, splits: tuple[str, ...]) -> list[corpus.Track]:
-        named = [*self.sources, *(name for group in self.groups + self.extra_groups for name in group)]
+        named = self._named()
         tracks = corpus.list_tracks(root, named, "valid" in splits, splits[0] if self.images else None)
+        if not self.images and are_recorded(tracks, self.cache_dir):
+            require(not self.solos, f"{root} has multichannel mixtures, which are used as they are. Leave out solos.")
+            if self.scenes and self._rank()[0] == 0:
+                log.warning(
+                    "%s has multichannel mixtures, which are used as they are. data.scenes has no effect.", root
+                )
+            self.images, self.scenes = True, None
         tracks += [track for name, folder in self.solos.items() for track in list_solos(name, folder)]
         for extra in self.extra_roots if "train" in splits else []:
             held_out = {path.resolve() for track in tracks if track.split != "train" for path in track.stems.values()}
@@ -247,7 +284,7 @@ class StemDataModule(LightningDataModule):
             and not (track.split == "train" and any(fnmatchcase(track.name, p) for p in self.exclude))
         ]
         scored = [track for track in tracks if track.split == splits[-1]]
-        corpus.check_scorable(tracks if self.images else scored, named)
+        corpus.check_scorable([] if self.images else scored, named)
         instruments = [name for name in self.sources if name != REST]
         if "train" in splits:
             check_sources(instruments, [track for track in tracks if track.split == "train"], root, "train")
@@ -265,15 +302,19 @@ class StemDataModule(LightningDataModule):
 
     def _training_batches(self) -> TrainingBatches:
         n_samples = round(self.segment_seconds * self.sample_rate)
-        sampler = StemSampler(self.training_tracks, n_samples, self.augmentation, self.sample_rate)
+        sampler = StemSampler(
+            [] if self.images else self.training_tracks, n_samples, self.augmentation, self.sample_rate
+        )
         common: dict[str, Any] = {"sampler": sampler, "batch_size": self.batch_size, "sources": self.sources}
         common |= {"seed": self.seed, "rank": self._rank()[0], "fresh_every": self.fresh_every}
+        is_fixed = cache.FIXED in self.digests
         if self.images:
             common["sources"] = [name for name in self.sources if name != REST]
-            return RecordedBatches(**common, rooms=TrainingRooms([], [], 0), multichannel=self.multichannel)
+            common |= {"rooms": TrainingRooms([], [], 0), "n_mics": self.mics if is_fixed else None}
+            return RecordedBatches(**common, multichannel=self.multichannel, tracks=self.training_tracks)
         device = self._device()
         memory = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
-        common["is_resident"] = ResidentCorpus.n_bytes(sampler) < RESIDENT_SHARE * memory
+        common["is_resident"] = not is_fixed and ResidentCorpus.n_bytes(sampler) < RESIDENT_SHARE * memory
         scenes = self.scenes if self.multichannel else None
         mixed = set(chain(*self.groups, *self.extra_groups)) if self.multichannel and not scenes else set()
         instruments = [name for name in self.sources if name != REST]
@@ -291,7 +332,7 @@ class StemDataModule(LightningDataModule):
             kits = load_kits(self.kits, self.sample_rate)
             instruments = sampler.sources if self.solos else instruments
             check_scenes(scenes, common["rooms"], kits, instruments)
-            return SceneBatches(**common, instruments=instruments, scenes=scenes, kits=kits, featured=list(self.solos))
+            return SceneBatches(**common, instruments=instruments, scenes=scenes, kits=kits, featured=self.featured)
         if not self.multichannel:
             return SingleChannelBatches(**common)
         for name in self.sources:
@@ -300,16 +341,16 @@ class StemDataModule(LightningDataModule):
             **common, instruments=instruments, scenes=PLAIN, groups=self.groups, extra_groups=self.extra_groups
         )
 
-    def _training_stems(self) -> dict[str, cache.Stem]:
-        return {f"{track.name}/{name}": stem for track in self.training_tracks for name, stem in track.stems.items()}
+    def _named(self) -> list[str]:
+        return [*self.sources, *(name for group in self.groups + self.extra_groups for name in group)]
 
     def _changed_stems(self, files: dict[str, str | None], samples: dict[str, str]) -> list[str]:
         """A stem is the same if its file or its samples are, or if the checkpoint has no digest of it."""
-        stems = self._training_stems()
+        stems = self.digests
         same = {
             name
             for name in files.keys() & stems.keys()
-            if files[name] in (None, stems[name].digest) or stems[name].samples_digest == samples.get(name)
+            if files[name] in (None, stems[name][0]) or stems[name][1] == samples.get(name)
         }
         return sorted((files.keys() | stems.keys()) - same)
 

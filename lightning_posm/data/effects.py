@@ -6,6 +6,7 @@ Each is a few tensor operations on all rows of a batch, on their device. The hos
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -59,7 +60,7 @@ def _triangles(corners: tuple[float, ...], top: float, n_bins: int, device: torc
 
 def equaliser(decibels: ArrayLike, shape: tuple[int, ...], spectra: Tensor, rng: np.random.Generator) -> Tensor:
     """Gains (*shape, bins) that boost or cut each octave of `spectra` by up to `decibels`."""
-    return curve(10 ** (rng.uniform(-1, 1, (*shape, len(OCTAVES))) * decibels / 20), OCTAVES, 1.0, spectra)
+    return curve(10 ** (rng.uniform(-1, 1, (*shape, len(OCTAVES))) * np.asarray(decibels) / 20), OCTAVES, 1.0, spectra)
 
 
 def retuned_spectra(rows: Tensor, lengths: np.ndarray, n_samples: int) -> Tensor:
@@ -150,7 +151,7 @@ def produce(
     An amplified instrument may be distorted heavily, and any other only a little.
     """
     level = rms(stems)
-    suits = {compress: True, saturate: ~is_amplified, overdrive: is_amplified}
+    suits: dict[Any, Any] = {compress: True, saturate: ~is_amplified, overdrive: is_amplified}
     for effect in (compress, saturate, overdrive, colour, ride, reverberate):
         is_chosen = (rng.random(len(stems)) < chance) & suits.get(effect, True)
         stems = on_some(stems, is_chosen, lambda rows, effect=effect: effect(at_unit_level(rows), sample_rate, rng))  # type: ignore[misc]

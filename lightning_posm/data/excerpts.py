@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_posm.data.cache import BLOCKS_PER_SECOND, SILENCE_FLOOR, CachedTrack, Stem
+from lightning_posm.data.cache import SILENCE_FLOOR, AnyStem, CachedTrack
+from lightning_posm.data.in_place import BLOCKS_PER_SECOND
 
 PAPER_START, PAPER_SECONDS = 30, 30.0  # the paper scores seconds 30 to 60
 RESTING = 10**-2.5  # A source with less than this share of the loudest one's power holds only dither or bleed.
@@ -21,7 +22,7 @@ class Excerpt(NamedTuple):
     is_moved: bool  # whether it starts elsewhere than the paper's
 
 
-def choose_excerpt(players: Sequence[tuple[CachedTrack, Stem]], length: int, available: int) -> Excerpt:
+def choose_excerpt(players: Sequence[tuple[CachedTrack, AnyStem]], length: int, available: int) -> Excerpt:
     """The paper's excerpt of `length` samples, or if a source rests there, the one in which they all sound the most.
 
     Args:
@@ -45,7 +46,7 @@ def choose_excerpt(players: Sequence[tuple[CachedTrack, Stem]], length: int, ava
     return Excerpt(start, length, tuple(resting.tolist()), is_moved)
 
 
-def _level(track: CachedTrack, stem: Stem, n_blocks: int) -> Tensor:
+def _level(track: CachedTrack, stem: AnyStem, n_blocks: int) -> Tensor:
     """The stem's power in each block, over that from which it sounds."""
     loudest = max(float(_block_powers(each).mean()) for each in track.stems.values())
     powers = _block_powers(stem)[:n_blocks]
@@ -53,7 +54,7 @@ def _level(track: CachedTrack, stem: Stem, n_blocks: int) -> Tensor:
 
 
 @cache
-def _block_powers(stem: Stem) -> Tensor:
+def _block_powers(stem: AnyStem) -> Tensor:
     samples, block = stem.read(0, stem.n_samples), stem.sample_rate // BLOCKS_PER_SECOND
     first_microphone = samples[0] if samples.ndim > 1 else samples
     return torch.stack([part.var(correction=0) for part in first_microphone.split(block)]).double()

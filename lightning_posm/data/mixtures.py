@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from lightning_posm.data.cache import CachedTrack, Stem
+from lightning_posm.data.cache import AnyStem, CachedTrack
 from lightning_posm.data.corpus import Track, overlap
 from lightning_posm.data.excerpts import PAPER_SECONDS, Excerpt, choose_excerpt
 from lightning_posm.data.rooms import Room, convolve, load_rooms
@@ -28,8 +29,14 @@ class KnownMixture(TypedDict):
     track: str
     condition: str
     sources: list[str]
-    images: Tensor  # (sources, mics, samples): their sum is what the microphones heard
+    images: Tensor  # (sources, mics, samples): each source as the microphones heard it
     sample_rate: int
+    noise: NotRequired[Tensor]  # (mics, samples): whatever else they heard, which isn't scored
+
+
+def heard(mixture: KnownMixture) -> Tensor:
+    """(mics, samples): what the microphones heard."""
+    return mixture["images"].sum(0) + mixture.get("noise", 0)
 
 
 def folder_of(mixture: KnownMixture) -> Path:
@@ -41,7 +48,9 @@ def folder_of(mixture: KnownMixture) -> Path:
 
 def check_sources(names: Iterable[str], tracks: Sequence[Track], root: Path, split: str) -> list[str]:
     """The sources that a split's `tracks` have, which must include `names`."""
-    available = sorted({each for track in tracks for name in track.stems for each in (name, kind(name))})
+    available = sorted(
+        {each for name in {name for track in tracks for name in track.sources} for each in (name, kind(name))}
+    )
     require(available, f"{root} has no {split} tracks. Add some, or check the path.")
     for name in names:
         require(name in available, f"No {split} track in {root} has {name!r}. Choose from {', '.join(available)}.")
@@ -91,20 +100,30 @@ class Mixtures(Dataset[KnownMixture]):
 
 @dataclass(frozen=True)
 class _Case:
-    track: CachedTrack
+    players: list[tuple[CachedTrack, AnyStem]]
     sources: list[str]
-    stems: list[Stem]
     condition: str
     responses: Tensor
-    excerpt: Excerpt
+    length: int
+
+    @property
+    def track(self) -> CachedTrack:
+        return self.players[0][0]
+
+    @property
+    def stems(self) -> list[AnyStem]:
+        return [stem for _, stem in self.players]
+
+    @cached_property
+    def excerpt(self) -> Excerpt:
+        return choose_excerpt(self.players, self.length, min(stem.n_samples for stem in self.stems))
 
     def reversed(self) -> "_Case":
         """The same mixture, with its sources named in the other order."""
-        excerpt = self.excerpt._replace(resting=self.excerpt.resting[::-1])
-        return _Case(self.track, self.sources[::-1], self.stems[::-1], self.condition, self.responses.flip(0), excerpt)
+        return _Case(self.players[::-1], self.sources[::-1], self.condition, self.responses.flip(0), self.length)
 
 
-def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[list[tuple[CachedTrack, Stem]]]:
+def _line_ups(tracks: Sequence[CachedTrack], group: Sequence[str]) -> list[list[tuple[CachedTrack, AnyStem]]]:
     """The stems of `group` from each track that has them all, or if none has, from different tracks in turn."""
     whole = [track for track in tracks if set(numbered(group)) <= set(track.stems)]
     if whole:
@@ -149,13 +168,13 @@ class FixedMixtures(Mixtures):
             require(min(len(group), mics) >= 2, f"{'/'.join(group)}: need 2 or more sources and microphones.")
             for room in rooms:
                 room.check(len(group), mics)
+            conditions = [
+                (f"{room.name}-{number}", room.responses[list(order[: len(group)]), :mics])
+                for room in rooms
+                for number, order in enumerate(room.conditions, 1)
+            ]
             for players in _line_ups(tracks, group):
-                track, stems = players[0][0], [stem for _, stem in players]
-                excerpt = choose_excerpt(players, self.n_samples, min(stem.n_samples for stem in stems))
-                for room in rooms:
-                    for number, order in enumerate(room.conditions, 1):
-                        responses = room.responses[list(order[: len(group)]), :mics]
-                        self.cases.append(_Case(track, list(group), stems, f"{room.name}-{number}", responses, excerpt))
+                self.cases += [_Case(players, list(group), *each, self.n_samples) for each in conditions]
 
     def __len__(self) -> int:
         return len(self.cases)

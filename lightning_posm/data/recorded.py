@@ -1,8 +1,8 @@
-"""Real multichannel recordings: a file for each source, as all microphones heard it. The mixture is their sum."""
+"""Real multichannel recordings: a file for each source, as all microphones heard it. The mixture may hold noise too."""
 
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections import Counter, defaultdict
+from collections.abc import Collection, Sequence
+from dataclasses import InitVar, dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,14 @@ from lightning_posm import audio, names
 from lightning_posm.bss.tensors import upload
 from lightning_posm.data import cache, corpus
 from lightning_posm.data.cache import CachedTrack
-from lightning_posm.data.excerpts import RESTING, Excerpt, choose_excerpt
+from lightning_posm.data.excerpts import Excerpt, choose_excerpt
+from lightning_posm.data.fixed_corpora import NOISE
+from lightning_posm.data.in_place import FileStem, checked_headers
 from lightning_posm.data.mixtures import RECORDED, KnownMixture, Mixtures, check_sources
 from lightning_posm.data.training_batches import TrainingBatches
 from lightning_posm.errors import require
+
+NO_NOISE = 1e-6  # A mixture that differs from the sum of its sources by less of its power differs by rounding.
 
 
 def load_recorded(
@@ -30,15 +34,29 @@ def load_recorded(
     named = [name for group in groups for name in group]
     tracks = [track for track in corpus.list_tracks(root, named, split != "test", split) if track.split == split]
     check_sources(named, tracks, root, split)
-    corpus.check_scorable(tracks, named)
-    return RecordedMixtures(cache_images(tracks, None, cache.default_folder()), groups, n_mics=n_mics)
+    return RecordedMixtures(cache_images(tracks, None, cache.default_folder(), named), groups, n_mics=n_mics)
 
 
-def cache_images(tracks: Sequence[corpus.Track], sample_rate: int | None, folder: Path) -> list[CachedTrack]:
-    """As `cache.cache_tracks`, with every channel kept. Without `sample_rate`, a track keeps its first file's."""
+def are_recorded(tracks: Sequence[corpus.Track], folder: Path) -> bool:
+    """Whether these are fixed mixtures with several channels. The sources of mono ones are put in rooms."""
+    rows = [track.row for track in tracks[:1] if track.row]
+    return bool(rows) and checked_headers(rows, folder)[rows[0].mixture].n_channels > 1
+
+
+def cache_images(
+    tracks: Sequence[corpus.Track], sample_rate: int | None, folder: Path, named: Collection[str] = ()
+) -> list[CachedTrack]:
+    """As `cache.cache_tracks`, with every channel kept. Without `sample_rate`, a track keeps its first file's.
+
+    Args:
+        named: Sources that the user asked for. Any other file that is called noise is no source.
+    """
     cached = []
-    for track in tracks:
-        files = [audio.AudioFile(corpus.files_of(path)[0]) for path in track.stems.values()]
+    fixed = [track for track in tracks if track.row]
+    require(not fixed or are_recorded(fixed, folder), "The mixtures are mono, and have no images. Leave out images.")
+    for track in (track for track in tracks if not track.row):
+        paths = track.stems | ({"mixture": track.mixture} if track.mixture else {})
+        files = [audio.AudioFile(corpus.files_of(path)[0]) for path in paths.values()]
         counts = sorted({file.n_channels for file in files})
         require(
             counts[0] > 1, f"{track.name} has mono stems. Images need a channel for each microphone: leave out images."
@@ -46,22 +64,20 @@ def cache_images(tracks: Sequence[corpus.Track], sample_rate: int | None, folder
         require(
             len(counts) == 1, f"The files of {track.name} have {counts} channels. Give each source all microphones."
         )
-        cached += cache.cache_tracks([track], sample_rate or files[0].sample_rate, folder, mono=False)
-        if track.mixture and track.split != "train":
-            _check_sum(track.mixture, cached[-1])
-    return cached
+        [whole] = cache.cache_tracks([replace(track, stems=paths)], sample_rate or files[0].sample_rate, folder, False)
+        mixture = whole.stems.pop("mixture") if track.mixture else None
+        noises = [whole.stems.pop(name) for name in track.stems if NOISE.fullmatch(name) and name not in named]
+        cached.append(replace(whole, mixture=mixture, noises=tuple(noises)))
+    return cached + cache.fixed_tracks(fixed, sample_rate, folder, mono=False)
 
 
-def _check_sum(path: Path, track: CachedTrack) -> None:
-    """Refuse a mixture that holds more than its sources, such as noise. We mix the sources, and would leave it out."""
-    stems, file = list(track.stems.values()), audio.AudioFile(path)
-    mixture = audio.resample(file.read(), file.sample_rate, stems[0].sample_rate)[0]
-    missing = mixture - _read(stems, 0, len(mixture))[:, 0].sum(0)
-    require(
-        missing.square().sum() <= RESTING * mixture.square().sum(),
-        f"{path} is not the sum of the sources beside it. A mixture with noise of its own can't be scored: remove it "
-        "to score the sum, or give the noise a file and name it as a source.",
-    )
+def _noise_of(track: CachedTrack, start: int, length: int) -> Tensor | None:
+    """(mics, samples): what a recording holds beside all of its sources, if anything."""
+    if track.mixture is None:
+        return _read(track.noises, start, length).sum(0) if track.noises else None
+    parts = _read([track.mixture, *track.stems.values()], start, length)
+    noise = parts[0] - parts[1:].sum(0)
+    return noise if noise.square().sum() > NO_NOISE * parts[0].square().sum() else None
 
 
 @dataclass(frozen=True)
@@ -109,9 +125,12 @@ class RecordedMixtures(Mixtures):
         images = _read(stems, excerpt.start, excerpt.length)[:, : self.n_mics]
         condition = RECORDED if self.is_whole else "+".join(case.stems)
         sources = [names.kind(name) for name in case.stems]
-        return KnownMixture(
+        mixture = KnownMixture(
             track=case.track.name, condition=condition, sources=sources, images=images, sample_rate=rate
         )
+        if (noise := _noise_of(case.track, excerpt.start, excerpt.length)) is not None:
+            mixture["noise"] = noise[: self.n_mics]
+        return mixture
 
     def groups(self) -> list[Sequence[str]]:
         return [[names.kind(name) for name in case.stems] for case in self.cases]
@@ -123,7 +142,9 @@ class RecordedMixtures(Mixtures):
         mixtures = [
             (case.track.name, case.stems, [case.track.stems[name].digest for name in case.stems]) for case in self.cases
         ]
-        excerpts = [(index, each) for index, each in enumerate(map(self._excerpt, self.cases)) if any(each.resting)]
+        excerpts: list[Any] = [(n, each) for n, each in enumerate(map(self._excerpt, self.cases)) if any(each.resting)]
+        for track in (case.track for case in self.cases if _noise_of(case.track, 0, _length(case.track)) is not None):
+            excerpts += [stem.digest for stem in ([track.mixture] if track.mixture else track.noises)]
         return {"mixtures": mixtures, "excerpts": excerpts, "rooms": [RECORDED, self.n_mics]}
 
     def _excerpt(self, case: _Case) -> Excerpt:
@@ -136,78 +157,100 @@ class RecordedMixtures(Mixtures):
 @dataclass(frozen=True)
 class _Segments:
     sources: list[str]
-    stems: list[list[cache.Stem]]  # for each segment, those of its recording. The first are in the order of `sources`
+    tracks: list[CachedTrack]
+    stems: list[list[str]]  # for each segment, those of its recording. The first are in the order of `sources`
     starts: list[int]
     mics: list[int] | None = None  # for single-channel examples, each segment's microphone
 
 
+class _Pool:
+    """Recordings, which are drawn by their lengths."""
+
+    def __init__(self, tracks: list[CachedTrack]) -> None:
+        lengths = np.array([_length(track) for track in tracks])
+        self.tracks, self.chances = tracks, lengths / lengths.sum()
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[CachedTrack]:
+        return [self.tracks[n] for n in rng.choice(len(self.tracks), count, p=self.chances)]
+
+
 @dataclass
 class RecordedBatches(TrainingBatches):
-    """Segments of the recordings, with each source at a random gain. No room is added.
+    """Segments of the recordings. No room is added. Each source gets a random gain, unless the mixtures are fixed.
 
     A multichannel example holds all sources of recordings that have the same ones. Single-channel examples are from a
-    random microphone.
+    random microphone that the references have.
     """
 
     multichannel: bool
+    tracks: InitVar[Sequence[CachedTrack]] = ()
+    n_mics: int | None = None  # Only the first so many are used.
+    pools: dict[Any, _Pool] = field(default_factory=dict)  # by source, and by layout
+
+    def __post_init__(self, tracks: Sequence[CachedTrack]) -> None:
+        found = defaultdict(list)
+        for track in (track for track in tracks if len(track.stems) > 1):
+            for key in (layout := _layout(track), *set(layout[0])):
+                found[key].append(track)
+        self.pools = self.pools or {key: _Pool(own) for key, own in found.items()}
+        for source in self.sources:
+            require(source in self.pools, f"No training recording has {source!r} and a second source. Add one.")
 
     def draw(self, rng: np.random.Generator, number: int) -> list[_Segments]:
         if not self.multichannel:
             return [self._single_channel(name, rng) for name in self.sources]
-        tracks = self._having(rng.choice(self.sources))
-        layout = _layout(self._some(tracks, 1, rng)[0])
-        chosen = self._some([track for track in tracks if _layout(track) == layout], self.batch_size, rng)
+        layout = _layout(self.pools[rng.choice(self.sources)].draw(1, rng)[0])
+        chosen = self.pools[layout].draw(self.batch_size, rng)
         sources = rng.permutation(layout[0]).tolist()
-        stems = [[track.stems[name] for name in _choices(track, sources)[0]] for track in chosen]
-        return [_Segments(sources, stems, self._starts(chosen, rng))]
+        return [_Segments(sources, chosen, [_choices(each, sources)[0] for each in chosen], self._starts(chosen, rng))]
 
     def cut(self, plan: _Segments) -> Tensor:
-        """(segments, sources, mics, samples), with silent sources added where a recording has fewer."""
-        images = [
-            _read(stems, start, self.sampler.n_samples) for stems, start in zip(plan.stems, plan.starts, strict=True)
-        ]
-        if plan.mics:
-            images = [each[:, mic, None] for each, mic in zip(images, plan.mics, strict=True)]
-        return pad_sequence(images, batch_first=True)
+        """(segments, sources and the noise, mics, samples), with silent sources added where a recording has fewer."""
+        length, images, noises = self.sampler.n_samples, [], []
+        for n, (track, start) in enumerate(zip(plan.tracks, plan.starts, strict=True)):
+            own, noise = (
+                _read([track.stems[name] for name in plan.stems[n]], start, length),
+                _noise_of(track, start, length),
+            )
+            mics = [plan.mics[n]] if plan.mics else slice(self.n_mics)
+            images.append(own[:, mics])
+            noises.append((0 * own[0] if noise is None else noise)[mics])
+        return torch.cat([pad_sequence(images, batch_first=True), torch.stack(noises)[:, None]], 1)
 
     def mix(self, plan: _Segments, excerpts: Tensor, rng: np.random.Generator) -> list[Any]:
-        images = excerpts * upload(rng.uniform(*self.sampler.augmentation.gain, (*excerpts.shape[:2], 1, 1)), excerpts)
-        return [
-            {"sources": plan.sources, "images": images}
-            if self.multichannel
-            else torch.cat([images.sum(1), images[:, 0]], 1)
-        ]
+        images, noise = excerpts[:, :-1], excerpts[:, -1]
+        if not isinstance(plan.tracks[0].mixture, FileStem):
+            images = images * upload(rng.uniform(*self.sampler.augmentation.gain, (*images.shape[:2], 1, 1)), images)
+        if self.multichannel:
+            return [{"sources": plan.sources, "images": images, "noise": noise}]
+        return [torch.cat([images.sum(1) + noise, images[:, 0]], 1)]
 
     def _single_channel(self, source: str, rng: np.random.Generator) -> _Segments:
-        chosen, stems = self._some(self._having(source), self.batch_size, rng), []
-        for track in chosen:
-            order = sorted(rng.permutation(sorted(track.stems)), key=lambda name: names.kind(name) != source)
-            stems.append([track.stems[name] for name in order])
-        mics = [int(rng.integers(each[0].n_channels)) for each in stems]
-        return _Segments([source], stems, self._starts(chosen, rng), mics)
-
-    def _having(self, source: str) -> list[CachedTrack]:
-        tracks = [
-            track for track in self.sampler.tracks if len(track.stems) > 1 and source in map(names.kind, track.stems)
+        chosen = self.pools[source].draw(self.batch_size, rng)
+        stems = [
+            sorted(rng.permutation(sorted(each.stems)), key=lambda name: names.kind(name) != source) for each in chosen
         ]
-        require(tracks, f"No training recording has {source!r} and a second source. Add one.")
-        return tracks
-
-    def _some(self, tracks: list[CachedTrack], count: int, rng: np.random.Generator) -> list[CachedTrack]:
-        lengths = np.array([_length(track) for track in tracks])
-        return [tracks[n] for n in rng.choice(len(tracks), count, p=lengths / lengths.sum())]
+        mics = [int(rng.integers(min(count, self.n_mics or count))) for count in map(_n_known_mics, chosen)]
+        return _Segments([source], chosen, stems, self._starts(chosen, rng), mics)
 
     def _starts(self, tracks: list[CachedTrack], rng: np.random.Generator) -> list[int]:
         return [int(rng.integers(max(1, _length(track) - self.sampler.n_samples + 1))) for track in tracks]
+
+
+def _n_known_mics(track: CachedTrack) -> int:
+    """The microphones at which all of its sources are known."""
+    return min(
+        each.header.n_channels if isinstance(each, FileStem) else each.n_channels or 1 for each in track.stems.values()
+    )
 
 
 def _length(track: CachedTrack) -> int:
     return max(stem.n_samples for stem in track.stems.values())
 
 
-def _layout(track: CachedTrack) -> tuple[list[str], int | None]:
+def _layout(track: CachedTrack) -> tuple[tuple[str, ...], int | None]:
     """A recording's kinds of source, and its number of microphones."""
-    return sorted(map(names.kind, track.stems)), next(iter(track.stems.values())).n_channels
+    return tuple(sorted(map(names.kind, track.stems))), next(iter(track.stems.values())).n_channels
 
 
 def _choices(track: CachedTrack, group: Sequence[str]) -> list[list[str]]:
@@ -220,7 +263,7 @@ def _choices(track: CachedTrack, group: Sequence[str]) -> list[list[str]]:
     return found
 
 
-def _read(stems: Sequence[cache.Stem], start: int, length: int) -> Tensor:
+def _read(stems: Sequence[cache.AnyStem], start: int, length: int) -> Tensor:
     """(sources, mics, samples). A file that ends early is followed by silence."""
     parts = [stem.read(min(start, stem.n_samples), max(0, min(length, stem.n_samples - start))).T for stem in stems]
     return pad_sequence([*parts, parts[0].new_zeros(length, parts[0].shape[1])])[:, :-1].permute(1, 2, 0).contiguous()

@@ -256,7 +256,8 @@ def _arrangement(n_players: int, rng: np.random.Generator) -> np.ndarray:
     plays = rng.random((n_players, n_sections)) < (0 if rng.random() < TURNS else 0.5)
     plays[rng.permutation(np.arange(n_sections) % n_players), np.arange(n_sections)] = True
     edges = np.cumsum(rng.dirichlet(np.full(n_sections, 3)))[:-1]
-    sections = [np.searchsorted(edges, MOMENTS + rng.uniform(*way, (n_players, 1))) for way in ((-0.05, 0), (0, 0.03))]
+    shifts = [rng.uniform(low, high, (n_players, 1)) for low, high in ((-0.05, 0), (0, 0.03))]
+    sections = [edges.searchsorted(MOMENTS + shift) for shift in shifts]
     return np.logical_or(*(np.take_along_axis(plays, each, 1) for each in sections))
 
 

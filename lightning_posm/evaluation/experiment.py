@@ -3,15 +3,18 @@
 import logging
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from lightning_posm import files, names
+from lightning_posm import audio, files, names
+from lightning_posm.audio import naming
 from lightning_posm.data import cache, corpus
 from lightning_posm.data.mixtures import (
     FixedMixtures,
@@ -19,12 +22,14 @@ from lightning_posm.data.mixtures import (
     Mixtures,
     check_sources,
     default_groups,
+    folder_of,
     scoring_rooms,
 )
 from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics, paired, report
+from lightning_posm.evaluation.chosen_metrics import ChosenMetric
 from lightning_posm.evaluation.estimates import Estimates
-from lightning_posm.evaluation.known import improvement_by_iteration
+from lightning_posm.evaluation.known import improvement_by_iteration, scores_of
 from lightning_posm.evaluation.methods import Method, digest, weights_of
 from lightning_posm.evaluation.results import ALL, FILE, REMEDY, Results, write_csv
 from lightning_posm.progress import track_progress
@@ -34,9 +39,25 @@ log = logging.getLogger(__name__)
 
 CURVE_STEP = 5
 TABLES = ("results.csv", "summary.csv", "differences.csv")
+SAVING_SECONDS_PER_ROW = 1e-4  # Saving takes longer as the rows grow, so it is done less often.
+STEMS = "stems"
 CPU = torch.device("cpu")
 
 Run = tuple[Method, Model]
+
+
+class _Scoring(NamedTuple):
+    n_seeds: int
+    device: torch.device
+    with_museval: bool
+    chosen_metrics: Sequence[ChosenMetric]
+    stems: Path | None  # where they are kept
+
+    def folder_for(self, method: Method, mixture: KnownMixture) -> Path | None:
+        """Where a method's stems of this mixture are kept, if they are."""
+        if self.stems is None or method.seed or isinstance(method, Estimates):
+            return None
+        return self.stems / naming.as_portable(method.label) / folder_of(mixture)
 
 
 def load_mixtures(
@@ -79,15 +100,20 @@ def compare(
     device: torch.device = CPU,
     with_museval: bool = False,
     description: Mapping[str, str] | None = None,
+    chosen_metrics: Sequence[ChosenMetric] = (),
+    save_stems: bool = False,
 ) -> Results:
     """Score what `out` doesn't hold yet, then write the tables, the plots and the report.
 
     Args:
         description: What the report says of the experiment, such as its corpus and its command.
+        chosen_metrics: Further scores, from `choose_metrics`.
+        save_stems: Keep each method's stems from its first seed, under `stems/<method>`.
     """
     require(n_seeds >= 1, f"--seeds must be 1 or more, not {n_seeds}.")
+    scoring = _Scoring(n_seeds, device, with_museval, chosen_metrics, out / STEMS if save_stems else None)
     with files.claimed(out, "--out"):
-        return _compare(mixtures, runs, out, overwrite, n_seeds, device, with_museval, description)
+        return _compare(mixtures, runs, out, overwrite, scoring, description)
 
 
 def _compare(
@@ -95,9 +121,7 @@ def _compare(
     runs: Sequence[Run],
     out: Path,
     overwrite: bool,
-    n_seeds: int,
-    device: torch.device,
-    with_museval: bool,
+    scoring: _Scoring,
     description: Mapping[str, str] | None,
 ) -> Results:
     setup = {name: digest(parts) if parts else "" for name, parts in mixtures.identity().items()}
@@ -110,7 +134,7 @@ def _compare(
             )
             return _report_as_it_is(results, out, changed[0])
     else:
-        files.refuse_existing(out, [] if overwrite else [*TABLES, *report.FILES])
+        files.refuse_existing(out, [] if overwrite else [*TABLES, *report.FILES, *[STEMS] * bool(scoring.stems)])
         results = Results(setup)
     results.methods |= {
         method.label: {
@@ -121,12 +145,13 @@ def _compare(
     }
     results.description = dict(description or results.description)
 
-    _score_all(results, mixtures, runs, out, n_seeds, device, with_museval)
+    _score_all(results, mixtures, runs, out, scoring)
     require(results.rows, "No method takes so few microphones for these sources. Try --methods default,fastmnmf2.")
     _write_tables(results, out)
     shown = _main_runs(runs, results)
     examples = [
-        _trace(results, each, shown, device) for each in track_progress(mixtures.examples(), "Tracing iterations")
+        _trace(results, each, shown, scoring.device)
+        for each in track_progress(mixtures.examples(), "Tracing iterations")
     ]
     results.save(out)
     report.write(out, results, examples)
@@ -155,31 +180,32 @@ def _is_a_releases_doing(changed: Sequence[str], results: Results, runs: Sequenc
     return not causes
 
 
-def _score_all(
-    results: Results,
-    mixtures: Mixtures,
-    runs: Sequence[Run],
-    out: Path,
-    n_seeds: int,
-    device: torch.device,
-    with_museval: bool,
-) -> None:
-    complete = (row for row in results.rows if not with_museval or "museval_sdr" in row)
-    done = {(row["mixture"], row["label"], row["seed"]) for row in complete}
-    skipped = set()
+def _score_all(results: Results, mixtures: Mixtures, runs: Sequence[Run], out: Path, scoring: _Scoring) -> None:
+    wanted = {metric.name for metric in scoring.chosen_metrics} | ({"museval_sdr"} if scoring.with_museval else set())
+    by_key = defaultdict(list)
+    for row in results.rows:
+        by_key[row["mixture"], row["label"], row["seed"]].append(row)
+    done = {key for key, rows in by_key.items() if wanted <= rows[0].keys()}
+    skipped, saved_at = set(), time.monotonic()
     for index in track_progress(range(len(mixtures)), "Separating"):
         mixture = mixtures[index]
         for method, model in runs:
-            for seed in range(1 if isinstance(method, Estimates) else n_seeds):
-                if (key := (index, method.label, seed)) in done:
+            for seed in range(1 if isinstance(method, Estimates) else scoring.n_seeds):
+                key, folder = (index, method.label, seed), scoring.folder_for(replace(method, seed=seed), mixture)
+                if key in done and (folder is None or (STEMS in by_key[key][0] and folder.exists())):
                     continue
-                rows = _score(mixture, model, replace(method, seed=seed), device, with_museval)
+                rows = _score(mixture, model, replace(method, seed=seed), scoring)
                 if not rows:
                     skipped.add(method.label)
                     continue
-                results.rows = [row for row in results.rows if (row["mixture"], row["label"], row["seed"]) != key]
-                results.rows += [{"mixture": index, **row} for row in rows]
-                results.save(out)
+                earlier = by_key.get(key) or [{}] * len(rows)  # They may have other metrics.
+                by_key[key] = [{"mixture": index} | old | new for old, new in zip(earlier, rows, strict=True)]
+                results.rows = list(chain(*by_key.values()))
+                if time.monotonic() - saved_at > SAVING_SECONDS_PER_ROW * len(results.rows):
+                    results.save(out)
+                    saved_at = time.monotonic()
+    if results.rows:
+        results.save(out)
     if skipped:
         log.warning("Left out where there are fewer microphones than sources: %s.", ", ".join(sorted(skipped)))
 
@@ -232,33 +258,33 @@ def _in_order(stems: Tensor, is_named: bool, mixture: KnownMixture) -> Tensor:
     return metrics.best_order(stems, mixture["images"][:, 0], mixture["sources"] if is_named else None)
 
 
-def _score(
-    mixture: KnownMixture, model: Model, method: Method, device: torch.device, with_museval: bool
-) -> list[dict[str, Any]]:
+def _score(mixture: KnownMixture, model: Model, method: Method, scoring: _Scoring) -> list[dict[str, Any]]:
     """A row for each source, or none if the method can't take the mixture."""
     start = time.perf_counter()
-    if (separated := method.separate(model, mixture, device)) is None:
+    if (separated := method.separate(model, mixture, scoring.device)) is None:
         return []
     seconds = None if isinstance(method, Estimates) else time.perf_counter() - start
     stems, references = _in_order(*separated, mixture), mixture["images"][:, 0]
-    scores, (sir, sar) = metrics.score(stems, references), metrics.sir_and_sar(stems, references)
-    measures = {"sdr": scores.sdr, "sir": sir, "sar": sar, "sdri": scores.sdri}
-    later_measures = {"si_sdr": metrics.si_sdr(stems, references)}
-    if with_museval:
-        later_measures |= metrics.museval(stems, references, mixture["sample_rate"])
-
-    def of_source(n: int, values: Mapping[str, Tensor]) -> dict[str, float | None]:
-        is_scored = not scores.sdri[n].isnan()
-        return {name: float(each[n]) if is_scored and math.isfinite(each[n]) else None for name, each in values.items()}
-
-    return [
-        {"track": mixture["track"], "pair": "-".join(mixture["sources"]), "condition": mixture["condition"]}
-        | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": source}
-        | of_source(n, measures)
-        | {"seconds": seconds, "seed": method.seed}
-        | of_source(n, later_measures)
-        for n, source in enumerate(names.numbered(mixture["sources"]))
-    ]
+    sources, rate = names.numbered(mixture["sources"]), mixture["sample_rate"]
+    if folder := scoring.folder_for(method, mixture):
+        with files.staged(folder) as stage:
+            for source, stem in zip(sources, stems, strict=True):
+                audio.write_wav(stage / f"{source}.wav", stem, rate)
+    more = dict(zip(("sir", "sar"), metrics.sir_and_sar(stems, references), strict=True))
+    more |= metrics.museval(stems, references, rate) if scoring.with_museval else {}
+    rows = []
+    for n, scores in enumerate(scores_of(stems, mixture, chosen=scoring.chosen_metrics)):
+        scores |= {name: math.nan if math.isnan(scores["sdri"]) else float(each[n]) for name, each in more.items()}
+        rows.append(
+            {"track": mixture["track"], "pair": "-".join(mixture["sources"]), "condition": mixture["condition"]}
+            | {"label": method.label, "method": method.name, "alpha": method.alpha, "source": sources[n]}
+            | dict.fromkeys(("sdr", "sir", "sar", "sdri"))  # These columns come first.
+            | {"seconds": seconds, "seed": method.seed}
+            | {name: value if math.isfinite(value) else None for name, value in scores.items()}
+        )
+        if folder and scoring.stems:
+            rows[-1][STEMS] = (folder / f"{sources[n]}.wav").relative_to(scoring.stems.parent).as_posix()
+    return rows
 
 
 def _main_runs(runs: Sequence[Run], results: Results) -> list[Run]:

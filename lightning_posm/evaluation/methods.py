@@ -1,6 +1,7 @@
 """The methods that the experiment compares: ours, a user's own, and another program's estimates."""
 
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from copy import deepcopy
@@ -14,7 +15,7 @@ from torch import Tensor, nn
 from lightning_posm import files
 from lightning_posm.bss import PoSMIDLMA, Settings, SourceModel, SpatialModel, spatial
 from lightning_posm.bss.sources import NMF, GeneralisedGaussian
-from lightning_posm.data.mixtures import KnownMixture
+from lightning_posm.data.mixtures import KnownMixture, heard
 from lightning_posm.errors import require
 from lightning_posm.evaluation.known import PaperSystem, separate_known
 from lightning_posm.separator import Separator
@@ -24,6 +25,7 @@ from lightning_posm.weights import Model, classes
 from lightning_posm.weights.header import OWN_MODELS
 
 EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
+PLAIN = "paper:"  # before a user's model
 SWEPT = (
     "posm",
     "posm-listing",
@@ -52,6 +54,7 @@ class Method:
     changes: dict[str, Any]
     seed: int = 0  # of the NMF's start. 0 leaves a model its own
     model_name: str = ""  # tells it from the same method with other models
+    is_plain: bool = False  # a user's model that runs in Algorithm 1 alone
 
     @property
     def alpha(self) -> float | None:
@@ -77,9 +80,10 @@ class Method:
         changes: dict[str, Any] = self.changes | ({"seed": self.seed} if self.seed else {})
         if self.seed:
             changes |= {name: _with_seed(changes[name], self.seed) for name in OWN_MODELS if name in changes}
-        if self.alpha is not None:
+        if self.alpha is not None or self.is_plain:
+            model, rate = model.for_sources(sources), model.info.sample_rate
             networks = [model.network_for(name) if self.uses_networks else None for name in sources]
-            return PaperSystem(PoSMIDLMA(networks, stft=model.info.stft, **changes), model.info.sample_rate)
+            return PaperSystem(PoSMIDLMA(networks, stft=model.info.stft, sample_rate=rate, **changes), rate)
         if not self.uses_networks:
             return Separator.blind(len(sources), **changes)
         if self.seed:
@@ -92,7 +96,7 @@ class Method:
         if n_mics < separator.core_for(n_mics).spatial_model.fewest_mics(len(mixture["sources"])):
             return None
         torch.manual_seed(self.seed)  # for a user's model that draws its start from torch's generator
-        return separate_known(separator, mixture | {"images": mixture["images"].to(device)}).cpu(), self.uses_networks
+        return separate_known(separator, mixture, device=device).cpu(), self.uses_networks
 
     def fingerprint(self, model: Model) -> str:
         """Of all that the method's scores depend on, but for the mixtures."""
@@ -104,7 +108,7 @@ class Method:
         ]
         if self.uses_networks:
             parts += weights_of(model)
-        if self.uses_networks and self.alpha is None:
+        if self.uses_networks and self.alpha is None and not self.is_plain:
             parts += [
                 each and replace(each, post_filter=each.post_filter or 0.0)
                 for each in (info.separation, info.full_rank)
@@ -129,7 +133,7 @@ class OwnMethod(Method):
         function = self.function.to(device) if isinstance(self.function, nn.Module) else self.function
         torch.manual_seed(self.seed)
         images = mixture["images"]
-        stems = torch.as_tensor(function(images.sum(0).to(device), mixture["sample_rate"], list(mixture["sources"])))
+        stems = torch.as_tensor(function(heard(mixture).to(device), mixture["sample_rate"], list(mixture["sources"])))
         expected = tuple(images[:, 0].shape)
         require(stems.shape == expected, f"{self.name} returned the shape {tuple(stems.shape)}, not {expected}.")
         return stems.to(images), not getattr(function, "is_blind", False)
@@ -185,7 +189,8 @@ def for_each_model(
 
 def weights_of(model: Model) -> list[Tensor]:
     modules = [*model.networks.values(), *([model.full_band] if model.full_band else [])]
-    return [weight for module in modules for weight in module.state_dict().values()]
+    own = [weight for module in modules for weight in module.state_dict().values()]
+    return own + (weights_of(model.general) if model.general else [])
 
 
 def digest(parts: Iterable[Any]) -> str:
@@ -218,8 +223,9 @@ def _with_seed(model: nn.Module, seed: int) -> nn.Module:
 def _own_method(path: str) -> Method:
     """From the path of a class or a function, or from a YAML file with `class_path`. Like a config, this runs code.
 
-    A source model or a spatial model takes its place in the default separator.
+    A source model or a spatial model takes its place in the default separator, or after `PLAIN` in the paper's system.
     """
+    is_plain, path = path.lower().startswith(PLAIN), re.sub(f"(?i)^{PLAIN}", "", path)
     if path.lower().endswith((".yaml", ".yml")):
         file = Path(path).expanduser()
         name, description = file.stem, read_yaml(file)
@@ -231,7 +237,9 @@ def _own_method(path: str) -> Method:
     if isinstance(own, type):
         own = classes.build(description, classes.imported)
     if isinstance(own, SourceModel | SpatialModel):
-        return Method(name, {"source_model" if isinstance(own, SourceModel) else "spatial_model": own.eval()})
+        changes = {"source_model" if isinstance(own, SourceModel) else "spatial_model": own.eval()}
+        return Method(f"paper-{name}" if is_plain else name, changes, is_plain=is_plain)
+    require(not is_plain, f"{path} is no source model and no spatial model. Leave out {PLAIN}")
     require(callable(own), f"{path} is no source model, no spatial model, and can't be called. See docs/evaluating.md.")
     return OwnMethod(name, {}, function=own)
 

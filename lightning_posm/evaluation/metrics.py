@@ -47,9 +47,13 @@ def sdr(estimates: Tensor, references: Tensor) -> Tensor:
     return _lowest_if_silent(result.clamp(-LIMIT, LIMIT), estimates, audible)
 
 
-def score(estimates: Tensor, references: Tensor) -> Scores:
-    """SDR, and its improvement over the sum of the references. A source that plays alone needs no separating."""
-    separated, mixed = sdr(torch.stack([estimates, references.sum(0).expand_as(references)]), references)
+def score(estimates: Tensor, references: Tensor, mixture: Tensor | None = None) -> Scores:
+    """SDR, and its improvement over the `mixture`, which is by default the sum of the references.
+
+    A source that plays alone needs no separating.
+    """
+    mixture = references.sum(0) if mixture is None else mixture
+    separated, mixed = sdr(torch.stack([estimates, mixture.expand_as(references)]), references)
     if is_audible(references).sum() < 2:
         separated = separated * torch.nan
     return Scores(separated, separated - mixed)

@@ -8,10 +8,10 @@ from jinja2 import Environment, PackageLoader
 from torch import Tensor
 
 from lightning_posm import audio, files
-from lightning_posm.data.mixtures import KnownMixture
+from lightning_posm.data.mixtures import KnownMixture, heard
 from lightning_posm.evaluation import paired, plots
 from lightning_posm.evaluation.methods import SWEPT
-from lightning_posm.evaluation.results import MEASURES, Results
+from lightning_posm.evaluation.results import Results
 
 FILES = ("methods.png", "alpha.png", "iterations.png", "report.html")
 LISTENING_SECONDS = 10
@@ -40,7 +40,7 @@ def write(out: Path, results: Results, examples: Sequence[tuple[KnownMixture, Ma
         cells={(cell["label"], cell["pair"]): cell for cell in summary},
         labels=labels,
         description=results.description,
-        measures={name: title for name, title in MEASURES.items() if name in summary[0]},
+        measures=results.measures(),
         pairs=pairs,
         differences=differences,
         spreads=[kind for kind in ("song", "seed") if any(row[f"{kind}_low"] is not None for row in differences)],
@@ -54,7 +54,7 @@ def write(out: Path, results: Results, examples: Sequence[tuple[KnownMixture, Ma
 
 def _players(recording: KnownMixture, stems: Mapping[str, Tensor]) -> dict[str, list[str]]:
     references, sample_rate = recording["images"][:, 0], recording["sample_rate"]
-    rows = {"mixture": references.sum(0, keepdim=True), "reference": references, **stems}
+    rows = {"mixture": heard(recording)[:1], "reference": references, **stems}
     rows = {label: signals[:, : LISTENING_SECONDS * sample_rate] for label, signals in rows.items()}
     gain = 0.95 / (max(float(signals.abs().max()) for signals in rows.values()) + 1e-12)
     return {

@@ -18,8 +18,10 @@ from lightning_posm.weights.upgrades import FORMAT_VERSION
 
 FILE = "experiment.json"
 REMEDY = "Use --overwrite, or another --out."
-MEASURES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR"}  # that are averaged beside the improvement
+MEASURES = {"sdr": "SDR", "sir": "SIR", "sar": "SAR", "si_sdr": "SI-SDR", "si_sdri": "SI-SDRi"}
 MEASURES |= {f"museval_{name}": f"museval {name.upper()}" for name in ("sdr", "isr", "sir", "sar")}
+MEASURES |= {"pesq": "PESQ", "stoi": "STOI"}
+OTHER_COLUMNS = "mixture track pair condition label method alpha source sdri seconds seed stems".split()
 
 
 @dataclass
@@ -48,6 +50,11 @@ class Results:
     def save(self, folder: Path) -> None:
         files.write_text(folder / FILE, json.dumps({"format_version": FORMAT_VERSION, **asdict(self)}))
 
+    def measures(self) -> dict[str, str]:
+        """The columns that are averaged beside the SDR improvement, with their titles."""
+        columns = dict.fromkeys(name for row in self.rows for name in row if name not in OTHER_COLUMNS)
+        return {name: MEASURES.get(name, name) for name in (*MEASURES, *columns) if name in columns}
+
     def summary(self) -> list[dict[str, Any]]:
         """The mean and the median SDR improvement of each method, overall and by pair, with the mean's 95% interval.
 
@@ -57,7 +64,7 @@ class Results:
         for row in self.rows:
             for pair in (ALL, row["pair"]):
                 cells[row["label"], pair].append(row)
-        summary, measures = [], [name for name in MEASURES if any(name in row for row in self.rows)]
+        summary, measures = [], self.measures()
         for (label, pair), rows in cells.items():
             by_track = defaultdict(list)
             for row in rows:

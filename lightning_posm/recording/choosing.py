@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_posm.errors import require
+from lightning_posm.errors import InputError, UnusableSound, require
 from lightning_posm.names import REST, SPEECH, VOCALS
 from lightning_posm.recording import clocks, damage
 from lightning_posm.recording.channels import Channels, Faults
@@ -105,7 +105,9 @@ class MicrophoneArray:
         )
         why = f": {', '.join(faults[:3])}" if faults else ""
         require(
-            n_usable >= (self.fewest or self.n_sources), f"{self.n_sources} sources, but only {count}{why}. {remedy}"
+            n_usable >= (self.fewest or self.n_sources),
+            f"{self.n_sources} sources, but only {count}{why}. {remedy}",
+            UnusableSound if faults else InputError,
         )
 
 
@@ -270,7 +272,11 @@ class _Selection:
         for index, words in list(faults):
             if spare_beyond and (len(self.kept) <= spare_beyond or index == self.reference):
                 continue
-            require(index != self.reference, f"The reference microphone {self.labels[index]} {words}. Choose another.")
+            require(
+                index != self.reference,
+                f"The reference microphone {self.labels[index]} {words}. Choose another.",
+                UnusableSound,
+            )
             self.kept.remove(index)
             self.faults.append(f"channel {self.labels[index]} {words}")
             self.notices.append(f"Dropped a channel: {self.faults[-1]}.")

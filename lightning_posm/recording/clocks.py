@@ -114,7 +114,7 @@ def _measured(
     # The first group may hold no sound. The others can then still be placed among themselves.
     anchors = range(1 if len(groups) < 3 else 2)
     timings = max((_timings(signals, anchor, heard_from[anchor]) for anchor in anchors), key=len)
-    found = {}
+    found: dict[int, Timing] = {}
     for number, each in timings.items():
         if may_lose and number and 0 in timings and not timings[0].drift:
             each = with_losses(signals[0], signals[number], each._replace(start=each.start - timings[0].start))

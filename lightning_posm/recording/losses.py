@@ -1,6 +1,7 @@
 """Finding where a device has lost samples, so that all its later sound comes early. Signals are at `timing.RATE`."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -44,7 +45,8 @@ def _lag(first: Tensor, second: Tensor, start: int, place: int) -> int | None:
 
 def _steps(points: Tensor) -> list[tuple[list[int], list[int]]]:
     """From rising (window, lag), the points on either side of each step up after which the old lag isn't seen again."""
-    levels, left = [], points
+    levels: list[Any] = []
+    left = points
     while len(left):
         is_near = (left[:, 1, None] - left[:, 1]).abs() < LEAST_LOSS / 2 + 1
         chosen = (left[:, 1] - left[is_near.sum(1).argmax(), 1]).abs() < LEAST_LOSS

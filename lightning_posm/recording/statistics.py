@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_posm.audio import reblock
-from lightning_posm.errors import require
+from lightning_posm.errors import UnusableSound, require
 from lightning_posm.recording.timeline import Recording, check_duration
 
 SEGMENTS_PER_SECOND = 4
@@ -93,11 +93,12 @@ def measure(recording: Recording, channels: list[int]) -> Statistics:
             sampled_segments.drop_every_other()
             stride *= 2
         check_duration(n_samples, recording.sample_rate)
-    require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.")
+    require(n_samples, "The recording is empty: it has no samples. Copy it from the recorder again.", UnusableSound)
     mean, power, peak, at_peak, near_peak = all_segments.tensors()
     require(
         power.mean(1).max() > max(1e-13 * float(mean.mean(1).square().max()), FAINTEST),
         "The recording is silent. Check the file and the recorder.",
+        UnusableSound,
     )
     sampled, spectra, snippets = sampled_segments.tensors()
     spectra = (spectra / (float(power.max().sqrt()) * segment)).to(torch.complex64)

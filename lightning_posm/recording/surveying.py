@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_posm.audio.blocks import reblock, resampled, with_delayed_copies
 from lightning_posm.bss.places import Places
-from lightning_posm.errors import require
+from lightning_posm.errors import UnusableSound, require
 from lightning_posm.recording import clocks, coverage, damage, overhearing
 from lightning_posm.recording.channels import Channels
 from lightning_posm.recording.choosing import CloseTracks, Findings, MicrophoneArray, in_segments
@@ -174,7 +174,11 @@ def survey(
     power = (stats.power * ~spikes)[kept] * gains.square()
     segments = sounding(power[[kept.index(index) for index in fitted]].sum(0))
     seconds = min(stats.n_samples / recording.sample_rate, len(segments) / SEGMENTS_PER_SECOND)
-    require(seconds >= MIN_SECONDS, f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.")
+    require(
+        seconds >= MIN_SECONDS,
+        f"Too short: {seconds:.2f} s of sound. Give {MIN_SECONDS:g} s or more, best 20 s.",
+        UnusableSound,
+    )
 
     offset, notices = damage.find_offset(stats, kept, spikes), [*recording.notices, *choice.notices]
     if offset.any() and not layout.is_session:

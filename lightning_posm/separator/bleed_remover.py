@@ -97,7 +97,8 @@ class BleedRemover(Pipeline):
             tracks: What each microphone is on, such as ["vocals", "drums", "drums", None]. Tracks with one name share
                 a player. "guitar-2" is another player, and so is each talker, and each "rest" or None.
                 A "room", a "click" and a direct input, such as "bass di", come back unchanged.
-            model: An exported folder, a checkpoint, "hdemucs" or a `Model`. By default, a bundled one.
+            model: An exported folder, a checkpoint, "owner/name" on the Hugging Face hub, "hdemucs" or a `Model`. By
+                default, a bundled one.
             split_kit: Also clean the "kick", "snare", "hihat" and "tom" tracks of the kit's other drums. The "overhead"
                 tracks keep the whole kit. A kit with nobody beside it is always split.
             amount: The share of its bleed that each track loses, from 0 to 1.
@@ -109,7 +110,8 @@ class BleedRemover(Pipeline):
         require(not isinstance(tracks, str), f"Give the tracks as a list, such as ['vocals', None], not {tracks!r}.")
         typed = names.clean([names.REST if track is None else track for track in tracks])
         read = zip(typed, names.read_tracks(typed, ()), strict=True)
-        loaded = storage.choose_model(model, [name for name, track in read if track.has_a_player], trust_code)
+        played = [name for name, track in read if track.has_a_player]
+        loaded = storage.choose_model(model, played, trust_code).for_sources(played)
         kept = set()
         for each in keep:
             found = [each] if isinstance(each, int) else tracks_called(each, typed)

@@ -7,6 +7,7 @@ from itertools import chain
 import torch
 from torch import Tensor, nn
 
+from lightning_posm.bss.tensors import DependOn
 from lightning_posm.errors import require
 from lightning_posm.networks import QualityNetwork
 from lightning_posm.recording import Recording, Survey, Waveform, decimation
@@ -55,6 +56,7 @@ class Pipeline(nn.Module):
     def stream(self, recording: Fit) -> Iterator[Tensor]:
         raise NotImplementedError
 
+    @torch.no_grad()
     def quality(self, stems: Tensor, sample_rate: int) -> Tensor:
         """(..., stems, samples) -> (..., stems): an estimate of each one's SDR in dB, with no reference.
 
@@ -99,7 +101,7 @@ class Pipeline(nn.Module):
         _tell(survey.notices)
         plan = self.plan(survey, images)
         factor = _decimation_for(survey, plan)
-        working, device = decimation.decimated(survey, factor), device or self._device(survey.recording)
+        working, device = decimation.decimated(survey, factor), device or self._device(survey.recording.samples)
         follows_moves = self.follows_moves and not survey.talkers  # a section would lack some of them
         sections, took_fallback = fit_sections(working, plan.decimated(factor), device, follows_moves, attempt)
         return Fit(survey, self._names, sections, images, took_fallback, factor)
@@ -107,7 +109,7 @@ class Pipeline(nn.Module):
     def _fit_batch(self, surveys: Sequence[Survey], images: bool = False) -> Iterator[Fit]:
         """The fit of each item of a batch. Those that are alike go through the networks together."""
         plans = [self.plan(survey, images) for survey in surveys]
-        attempts = first_attempts(surveys, plans, self._device(surveys[0].recording))
+        attempts = first_attempts(surveys, plans, self._device(surveys[0].recording.samples if surveys else None))
         return (self._fit(survey, images, attempt=next(attempts)) for survey in surveys)
 
     def _render(
@@ -115,9 +117,10 @@ class Pipeline(nn.Module):
     ) -> Iterator[Tensor]:
         """Blocks of (mics wanted, stems, samples). After the last, a stem that may have failed gets a notice."""
         survey, plan, done = fit.survey, self.plan(fit.survey, fit.images), 0
-        estimator = self._estimator(survey.recording.sample_rate, survey.n_samples) if self.checks_quality else None
+        is_checked = self.checks_quality and not self._trained  # A training step has its own loss.
+        estimator = self._estimator(survey.recording.sample_rate, survey.n_samples) if is_checked else None
         progress(0.3)
-        for block in rendering.render(fit, plan, device or self._device(survey.recording)):
+        for block in rendering.render(fit, plan, device or self._device(survey.recording.samples)):
             if estimator:
                 estimator.add(block[plan.mics.index(plan.ref_mic)])
             done += block.shape[-1]
@@ -127,20 +130,29 @@ class Pipeline(nn.Module):
             _tell(self._notices(estimator.result(), fit))
 
     @staticmethod
-    def _items(waveform: Tensor, sample_rate: int) -> list[Waveform]:
+    def _items(waveform: Tensor, sample_rate: int, lengths: Tensor | Sequence[int] | None = None) -> list[Waveform]:
         """The items of (..., mics, samples). Each has its own dead channels and silences."""
         _check_tensor(waveform, sample_rate)
         waveform = waveform if waveform.dtype == torch.float64 else waveform.float()
-        return [Waveform(item, int(sample_rate)) for item in waveform.reshape(-1, *waveform.shape[-2:])]
+        items = waveform.reshape(-1, *waveform.shape[-2:])
+        ends = [None] * len(items) if lengths is None else _checked_lengths(lengths, waveform)
+        return [Waveform(item[:, :end], int(sample_rate)) for item, end in zip(items, ends, strict=True)]
 
-    @staticmethod
-    def _stacked(results: list[Tensor], waveform: Tensor) -> Tensor:
+    def _stacked(self, results: list[Tensor], waveform: Tensor) -> Tensor:
         require(len({item.shape for item in results}) == 1, "The items differ in usable channels. Separate each alone.")
-        return torch.stack(results).reshape(*waveform.shape[:-2], *results[0].shape)
+        return self._tied_to_parameters(torch.stack(results).reshape(*waveform.shape[:-2], *results[0].shape))
 
-    def _device(self, recording: Recording) -> torch.device:
+    def _tied_to_parameters(self, result: Tensor) -> Tensor:
+        """DDP wants a result to depend on every parameter that is trained, though each call leaves some unused."""
+        return DependOn.apply(result, *self._trained) if self._trained else result
+
+    @property
+    def _trained(self) -> list[nn.Parameter]:
+        return [each for each in self.parameters() if each.requires_grad] if torch.is_grad_enabled() else []
+
+    def _device(self, samples: Tensor | None) -> torch.device:
         """The networks' device, or without any the one that this module or its input was moved to."""
-        given = [] if recording.samples is None or recording.samples.is_cpu else [recording.samples]
+        given = [] if samples is None or samples.is_cpu else [samples]
         buffers = (buffer for buffer in self.buffers() if buffer is not self._place)
         return next(chain(self.parameters(), buffers, given, [self._place])).device
 
@@ -162,6 +174,14 @@ def _decimation_for(survey: Survey, plan: Plan) -> int:
 def _tell(notices: Iterable[str]) -> None:
     for notice in notices:
         log.warning("%s", notice)
+
+
+def _checked_lengths(lengths: Tensor | Sequence[int], waveform: Tensor) -> list[int]:
+    given, shape, most = torch.as_tensor(lengths), tuple(waveform.shape[:-2]), waveform.shape[-1]
+    require(given.shape == shape, f"lengths needs the shape {shape}, one for each item, not {tuple(given.shape)}.")
+    are_counts = not given.is_floating_point() and ((given >= 0) & (given <= most)).all()
+    require(are_counts, f"lengths must be whole numbers of samples from 0 to {most}, not {given.tolist()!s:.80}.")
+    return given.flatten().tolist()
 
 
 def _check_tensor(waveform: Tensor, sample_rate: int) -> None:

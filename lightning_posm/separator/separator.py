@@ -8,12 +8,13 @@ from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from lightning_posm import names
 from lightning_posm.audio.blocks import Queue
 from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings
 from lightning_posm.bss.settings import ONLY_FOR_IP, spatial_model_of, stored_for
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import InputError, UnusableSound, require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
 from lightning_posm.recording import MicrophoneArray, Recording, Survey, survey
 from lightning_posm.recording.choosing import MAX_USED_CHANNELS
@@ -25,6 +26,7 @@ from lightning_posm.separator.filters.plan import Plan
 from lightning_posm.separator.filters.turns import TurnsPlan, talkers_taking_turns
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
+from lightning_posm.separator.origin import Origin
 from lightning_posm.separator.pipeline import Pipeline, Progress, log
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_stems
 from lightning_posm.weights import Model, Tuning, storage
@@ -72,6 +74,7 @@ class Separator(Pipeline):
         self.stft, self.long_window = core.stft or STFT(), long_window
         self.full_rank, self.follows_moves = full_rank, follows_moves
         self.full_band, self.refines, self.tuning = full_band, refines, tuning
+        self.origin: Origin | None = None
 
     @classmethod
     def pretrained(
@@ -83,14 +86,14 @@ class Separator(Pipeline):
         trust_code: bool = False,
         **settings: Any,
     ) -> "Separator":
-        """Separate with trained networks, which are frozen.
+        """Separate with trained networks, which are frozen until you call `requires_grad_()`.
 
         Args:
             sources: What plays, such as ["vocals", "bass"]. "rest" is whatever else is there. By default, each call
                 finds out which of the model's instruments play, and leaves their names in `sources`.
             method: "idlma" leaves out the NMF beside each network.
-            model: An exported folder, a checkpoint, "hdemucs" or a `Model`. By default, a bundled one. A `Model` is
-                copied, and stays as it is.
+            model: An exported folder, a checkpoint, "owner/name" on the Hugging Face hub, "hdemucs" or a `Model`. By
+                default, a bundled one. A `Model` is copied, and stays as it is.
             trust_code: Import the modules of any classes that the model's files name, which runs their code.
             settings: Arguments of `PoSMIDLMA`, in place of those that the model was validated with. `post_filter=0`
                 gives the spatial model's own result, with no masks. Also `follows_moves`, and `long_window`, which is
@@ -104,7 +107,10 @@ class Separator(Pipeline):
             ).eval()
         typed = names.clean(sources)
         require(len(typed) >= 2, f"Name 2 or more sources. For one and all else, add {names.REST}: vocals,rest.")
-        return cls(**_arguments(storage.choose_model(model, typed, trust_code), typed, settings)).eval()
+        loaded = storage.choose_model(model, typed, trust_code)
+        separator = cls(**_arguments(loaded, typed, settings)).eval()
+        separator.origin = Origin.of(loaded, settings)
+        return separator
 
     @classmethod
     def blind(cls, n_sources: int = 2, **settings: Any) -> "Separator":
@@ -126,18 +132,58 @@ class Separator(Pipeline):
         ref_mic: int | None = None,
         images: bool = False,
         minus: str | None = None,
+        lengths: Tensor | Sequence[int] | None = None,
     ) -> Tensor:
         """(..., mics, samples) -> stems (..., sources, samples) that sum to the reference microphone.
 
+        An item of a batch that can't be separated, such as a silent or a very short one, gets a notice, and its stems
+        share it equally.
+
         Args:
+            lengths: The number of samples in each item. What follows them is ignored, and their stems are 0 there.
             channels: Use only these microphones, counted from 0.
             ref_mic: By default, the first usable one.
             images: Return (..., sources, mics, samples): the stems as each usable microphone heard them.
             minus: Return (..., 2, mics, samples): the player of this name, and the recording without them.
         """
-        surveys = [self.survey(item, channels, ref_mic) for item in self._items(waveform, sample_rate)]
-        fits = self._fit_batch(surveys, images or minus is not None)
-        return self._stacked([torch.cat(list(self.stream(fit, minus=minus)), -1) for fit in fits], waveform)
+        items, surveys = self._items(waveform, sample_rate, lengths), {}
+        for n, item in enumerate(items):
+            try:
+                surveys[n] = self.survey(item, channels, ref_mic)
+            except UnusableSound as error:
+                if waveform.ndim == 2:
+                    raise
+                log.warning("Item %d of the batch isn't separated. %s", n, error)
+        fits = self._fit_batch(list(surveys.values()), images or minus is not None)
+        stems = [
+            torch.cat(list(self.stream(next(fits), minus=minus)), -1)
+            if n in surveys
+            else self._shared_equally(item.samples, channels, ref_mic, images, minus)
+            for n, item in enumerate(items)
+        ]
+        if images and minus is None and len({each.shape[1] for each in stems}) > 1:
+            for n, surveyed in surveys.items():  # A microphone that only some items lack is shared equally there.
+                whole = self._shared_equally(items[n].samples, channels, ref_mic, images, minus)
+                places = [list(channels or range(waveform.shape[-2])).index(each) for each in surveyed.channels]
+                stems[n] = whole.index_copy(1, torch.tensor(places, device=whole.device), stems[n])
+        return self._stacked([pad(each, (0, waveform.shape[-1] - each.shape[-1])) for each in stems], waveform)
+
+    def _shared_equally(
+        self, samples: Tensor, channels: Sequence[int] | None, ref_mic: int | None, images: bool, minus: str | None
+    ) -> Tensor:
+        """What `forward` gives for an item that can't be separated."""
+        used, n_sources = list(channels or range(len(samples))), len(self.sources)
+        share = samples.to(self._device(samples)) / n_sources
+        if minus is not None:
+            return torch.stack([share, share * (n_sources - 1)])
+        reference = max(used, key=lambda n: bool(share[n].any())) if ref_mic is None else ref_mic
+        return torch.stack([share[used] if images else share[reference]] * n_sources)
+
+    def save_pretrained(self, folder: str | Path, overwrite: bool = False) -> None:
+        """Write the networks as they are now, with the settings and a model card, as a folder for `--model`."""
+        if self.origin is None:
+            raise InputError("Only a separator from `Separator.pretrained` has a model that can be saved.")
+        storage.save_model(self.origin.as_it_is_now(self.core), Path(folder).expanduser(), overwrite)
 
     def fit(
         self,
@@ -252,7 +298,7 @@ class Separator(Pipeline):
             stft=core.stft or STFT(),
             ratio=rate / self.sample_rate,
             long_window=self.long_window and is_fixed,
-            core=core.replace(ref_mic=main.index(surveyed.ref_mic)),
+            core=core.replace(ref_mic=main.index(surveyed.ref_mic), sample_rate=self.sample_rate),
             tuning=self.tuning,
             sample_rate=rate,
             main=main,
@@ -288,9 +334,10 @@ class _DetectingSeparator(Separator):
 
     def __init__(self, model: Model, settings: dict[str, Any], is_bundled: bool) -> None:
         super().__init__(**_arguments(model, detection.candidates_of(model)[:2], settings))
-        self.model, self.settings, self.sources = model, settings, []
+        self.model, self.settings, self.sources, self.origin = model, settings, [], Origin.of(model, settings)
         self.for_talk = storage.choose_model(None, [names.SPEECH]) if is_bundled else model
         modules = (*model.networks.values(), *self.for_talk.networks.values(), self.for_talk.full_band)
+        modules += (model.full_band, model.before_adaptation)
         self.all_networks = nn.ModuleList(filter(None, modules))  # so that they follow `to`
 
     @torch.no_grad()
@@ -313,7 +360,7 @@ class _DetectingSeparator(Separator):
         def plan_for(with_talkers: Survey, count: int) -> Plan:
             return separator_around(self.for_talk, [names.SPEECH] * count).plan(with_talkers)
 
-        device = self._device(surveyed.recording)
+        device = self._device(surveyed.recording.samples)
         found = detection.instruments_in(surveyed, self.model, separate, device)
         if found == [names.SPEECH]:
             found *= detection.count_talkers(surveyed, plan_for, device) if self.for_talk.info.full_rank else 2
@@ -331,11 +378,16 @@ class _DetectingSeparator(Separator):
 
     def forward(self, waveform: Tensor, sample_rate: int, **options: Any) -> Tensor:  # type: ignore[override]
         """The items of a batch must have the same instruments."""
-        items = self._items(waveform, sample_rate)
-        found = [self.for_recording(item, options.get("channels"), options.get("minus")) for item in items]
+        found = []
+        for item in (items := self._items(waveform, sample_rate, options.get("lengths"))):
+            try:
+                found.append(self.for_recording(item, options.get("channels"), options.get("minus")))
+            except UnusableSound:
+                if item is items[-1] and not found:
+                    raise
         is_alike = len({tuple(each.sources) for each in found}) == 1
         require(is_alike, "The items differ in what plays. Separate each alone.")
-        return found[0](waveform, sample_rate, **options)
+        return self._tied_to_parameters(found[0](waveform, sample_rate, **options))
 
     def fit(self, recording: Signal | Recording | Survey, **options: Any) -> Fit:  # type: ignore[override]
         return self._with_detected_sources(recording, options).fit(recording, **options)
@@ -363,6 +415,7 @@ class _DetectingSeparator(Separator):
 
 def _arguments(model: Model, sources: Sequence[str], changes: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a `Separator` with the model's stored settings, but for these `changes`."""
+    model = model.for_sources(sources)
     changes, info = changes | model.own_models(changes), model.info
     long_window = changes.pop("long_window", info.separation.wiener_refit)
     follows_moves = changes.pop("follows_moves", True)
@@ -372,7 +425,7 @@ def _arguments(model: Model, sources: Sequence[str], changes: dict[str, Any]) ->
         first = replace(first, n_outer=first.n_outer + info.tuning.updates_per_source * max(0, len(sources) - 2))
 
     def core(settings: Settings, given: dict[str, Any]) -> PoSMIDLMA:
-        arguments: dict[str, Any] = {"stft": info.stft, **asdict(settings), **given}
+        arguments: dict[str, Any] = {"stft": info.stft, "sample_rate": info.sample_rate, **asdict(settings), **given}
         return PoSMIDLMA(networks, **arguments)
 
     return {

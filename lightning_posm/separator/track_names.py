@@ -40,10 +40,18 @@ def labels_of(session: Recording) -> list[str]:
 
 
 def tracks_of(
-    session: Recording, channels: Sequence[int], model: Path | None, trust_code: bool
+    session: Recording,
+    channels: Sequence[int],
+    model: str | Path | storage.Model | None,
+    trust_code: bool = False,
+    known: Collection[str] = (),
 ) -> tuple[list[str | None], Recording]:
-    """What each of `channels` is on, by its name or else by its sound, and the session with any notice about that."""
-    telling, labels = _telling_names(session, storage.known_names(model)), labels_of(session)
+    """What each of `channels` is on, by its name or else by its sound, and the session with any notice about that.
+
+    Args:
+        known: The instruments that a name may mean. By default, the model's.
+    """
+    telling, labels = _telling_names(session, known or storage.known_names(model)), labels_of(session)
     tracks = {channel: telling[channel] for channel in channels}
     unnamed = [channel for channel in channels if not tracks[channel] or tracks[channel] in names.FIRST_NAMES]
     if not unnamed:

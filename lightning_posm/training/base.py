@@ -1,5 +1,6 @@
 """What all training stages share: the networks, and scoring by separation."""
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,10 +17,11 @@ from torch import Tensor, nn
 from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings, SourceModel, SpatialModel
 from lightning_posm.bss.sources.dnn import distinct
 from lightning_posm.data.datamodule import StemDataModule
-from lightning_posm.data.mixtures import INSTRUMENTS, KnownMixture
+from lightning_posm.data.mixtures import INSTRUMENTS, KnownMixture, heard
 from lightning_posm.errors import require
 from lightning_posm.evaluation import metrics
-from lightning_posm.evaluation.known import PaperSystem, separate_known
+from lightning_posm.evaluation.chosen_metrics import choose_metrics
+from lightning_posm.evaluation.known import PaperSystem, scores_of, separate_known
 from lightning_posm.names import REST, numbered, source_names
 from lightning_posm.separator import Separator
 from lightning_posm.separator.separator import separator_around
@@ -33,8 +35,10 @@ from lightning_posm.training.steps import TrainingSteps
 from lightning_posm.weights import Tuning, building, classes, storage
 from lightning_posm.weights.header import COMPANIONS, KEY, ModelInfo
 
+log = logging.getLogger(__name__)
+
 DEFAULT_NETWORK = {"class_path": "lightning_posm.networks.ConvNetwork"}
-MEASURES = ("sdr", "sdri", "loss", "ilrma/sdr", "ilrma/sdri")
+LABELS = ("track", "condition", "pair", "source")  # of a row of scores
 
 
 class TrainingStage(TrainingSteps):
@@ -44,9 +48,9 @@ class TrainingStage(TrainingSteps):
         sources: The instruments to train a network for. By default vocals, bass and drums.
         network: `class_path` and `init_args` of any module from magnitudes to standard deviations. By
             default, the compact convolutional network.
-        weights: An exported folder or a checkpoint to start from. Its architecture replaces `network`. "bundled"
-            is the bundled model. If `sources` has names that a joint network lacks, or only names that were added
-            to it, all its other names stay as they are.
+        weights: An exported folder, a checkpoint or owner/name on the hub to start from. Its architecture replaces
+            `network`. "bundled" is the bundled model. If `sources` has names that a joint network lacks, or only names
+            that were added to it, all its other names stay as they are.
         partners: An exported folder or a checkpoint with networks for sources that aren't trained here.
             Those that it lacks are left to NMF.
         sample_rate: Rate of the networks' audio. By default that of `weights`, or else 8000.
@@ -67,6 +71,7 @@ class TrainingStage(TrainingSteps):
         tuning: Numbers that suit these networks, which an exported model keeps. By default those of `weights`, or
             else neutral ones.
         trust_code: Import the modules of any classes that `weights` or `partners` name, which runs their code.
+        metrics: More scores of validation and test: pesq, stoi, or a torchmetrics metric by its class path.
     """
 
     multichannel = False  # which training batches this stage needs
@@ -76,7 +81,7 @@ class TrainingStage(TrainingSteps):
         self,
         sources: list[str] | None = None,
         network: dict[str, Any] | None = None,
-        weights: Path | None = None,
+        weights: str | Path | None = None,
         partners: Path | None = None,
         sample_rate: int | None = None,
         stft: STFT | None = None,
@@ -92,12 +97,14 @@ class TrainingStage(TrainingSteps):
         lr: float | None = None,
         tuning: Tuning | None = None,
         trust_code: bool = False,
+        metrics: list[str] | None = None,
         _companions: Any = None,  # from `load_from_checkpoint`: a `Model` with the checkpoint's companion networks
     ) -> None:
         super().__init__(optimizer, warmup_steps, decay_share, lr_scheduler, lr)
         self.sources = source_names(INSTRUMENTS if sources is None else sources)
         require(set(self.sources) - {REST}, "sources must name instruments, such as [vocals].")
-        start = storage.load_model(storage.resolve(weights, self.sources), trust_code=trust_code) if weights else None
+        path = storage.resolve(weights, self.sources) if weights else None
+        start = path and self.choose_start(storage.load_model(path, trust_code=trust_code))
         stored = start.info if start else ModelInfo(8000, STFT(), {}, Settings())
         self.sample_rate = stored.sample_rate if sample_rate is None else sample_rate
         require(min(self.sample_rate, delta) > 0, "sample_rate and delta must be above 0.")
@@ -109,15 +116,18 @@ class TrainingStage(TrainingSteps):
         self.delta, self.given_tuning = delta, _built(Tuning, tuning)
         self.tuning: Tuning = self.given_tuning or stored.tuning
 
-        if start and weights:
-            start = starting.at_transform(start, self.sources, self.sample_rate, self.stft, weights)
+        if start and path:
+            start = starting.at_transform(start, self.sources, self.sample_rate, self.stft, path)
         inherited = _companions or start or storage.Model({}, stored)
         self.full_band, self.quality = inherited.full_band, inherited.quality
         self.companion_architectures: dict[str, Any] = {
             "full_band": inherited.info.full_band,
             "quality": inherited.info.quality,
         }
-        for companion in filter(None, (self.full_band, self.quality)):
+        self.before_adaptation, self.adapted_to = inherited.before_adaptation, inherited.info.adapted_to
+        self.terms, self.chosen_metrics = inherited.info.terms, choose_metrics(metrics or [])
+        self.scores_by_step: dict[int, dict[str, float]] = {}  # of the latest validation
+        for companion in filter(None, (self.full_band, self.quality, self.before_adaptation)):
             companion.requires_grad_(False)
         given = {"source_model": source_model, "spatial_model": spatial_model}
         own = inherited.own_models({name: model for name, model in given.items() if model is not None}, in_place=True)
@@ -140,6 +150,13 @@ class TrainingStage(TrainingSteps):
         self.hparams.update(full_rank=self.full_rank and asdict(self.full_rank))
         self.hparams.update(warmup_steps=warmup_steps, decay_share=decay_share)
 
+    def choose_start(self, loaded: storage.Model) -> storage.Model:
+        """Of an adapted model, the networks that serve this run's sources."""
+        start = loaded.for_sources(self.sources)
+        if start is not loaded:
+            log.warning("These weights are adapted to other names. The run starts from before that adaptation.")
+        return start
+
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, hparams_file: Any = None, strict: Any = None, **kwargs: Any
@@ -158,6 +175,8 @@ class TrainingStage(TrainingSteps):
             self.separation,
             self.full_rank,
             tuning=self.tuning,
+            adapted_to=self.adapted_to,
+            terms=self.terms,
             **self.companion_architectures,
         )
 
@@ -201,14 +220,23 @@ class TrainingStage(TrainingSteps):
         if isinstance(first := self.networks[0], Instrument):  # which may know more names than are trained
             networks |= {name: Instrument(first.network, name) for name in first.network.instruments}
         networks |= dict(zip(self.sources, self.networks, strict=True))
-        return storage.Model(networks, self.info, self.full_band, self.quality, **self.own_models)
+        return storage.Model(
+            networks,
+            self.info,
+            self.full_band,
+            self.quality,
+            before_adaptation=self.before_adaptation,
+            **self.own_models,
+        )
 
     def separator(self, sources: Sequence[str], n_mics: int | None = None, **changes: Any) -> PoSMIDLMA:
         """The separator for `sources` on `n_mics` (by default as many), around this run's networks."""
         settings = self.full_rank if self.full_rank and n_mics and n_mics < len(sources) else self.separation
         model = self.model
         networks = [model.network_for(name) for name in sources]
-        core = PoSMIDLMA(networks, stft=self.stft, **asdict(settings) | self.own_models | changes)
+        core = PoSMIDLMA(
+            networks, stft=self.stft, sample_rate=self.sample_rate, **asdict(settings) | self.own_models | changes
+        )
         return core.quickest_on(n_mics or len(sources)) if settings is self.full_rank else core
 
     def forward(self, waveform: Tensor, sources: Sequence[str]) -> Tensor:
@@ -279,14 +307,14 @@ class TrainingStage(TrainingSteps):
         references = mixture["images"][:, self.separation.ref_mic]
         with torch.autocast(self.device.type, enabled=False):
             stems = metrics.best_order(separate_known(ilrma, mixture, self.separation.ref_mic), references)
-        scores = torch.stack(metrics.score(stems, references), 1).tolist()
+        scores = torch.stack(metrics.score(stems, references, heard(mixture)[self.separation.ref_mic]), 1).tolist()
         return [{"ilrma/sdr": sdr, "ilrma/sdri": sdri} for sdr, sdri in scores]
 
     def score(self, mixture: KnownMixture, stems: Tensor) -> list[dict[str, float]]:
-        """Each source's "sdr" and "sdri", and the Itakura-Saito "loss" of its network on the mixture."""
+        """Each source's `scores_of`, and the Itakura-Saito "loss" of its network on the mixture."""
         references = mixture["images"][:, self.separation.ref_mic]
-        scores = metrics.score(stems, references)
-        magnitude, targets = self.stft(references.sum(0)).abs(), self.stft(references).abs()
+        scores = scores_of(stems, mixture, self.separation.ref_mic, self.chosen_metrics)
+        magnitude, targets = self.stft(heard(mixture)[self.separation.ref_mic]).abs(), self.stft(references).abs()
         rows = []
         for index, source in enumerate(mixture["sources"]):
             loss = math.nan
@@ -294,7 +322,7 @@ class TrainingStage(TrainingSteps):
                 network = self.networks[self.sources.index(source)]
                 loss = float(network_loss(network, magnitude, targets[index], self.delta, centre_only=False))
                 require(math.isfinite(loss), f"The {source} network has diverged: its output is not finite.")
-            rows.append({"sdr": float(scores.sdr[index]), "sdri": float(scores.sdri[index]), "loss": loss})
+            rows.append(scores[index] | {"loss": loss})
         return rows
 
     def on_validation_epoch_end(self) -> None:
@@ -314,14 +342,16 @@ class TrainingStage(TrainingSteps):
         return dict(zip(numbered(batch["sources"]), self.separate(batch), strict=True)) if "images" in batch else {}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = {**self.info.to_dict(), "sources": self.sources}
+        info = replace(self.info, scores=self.scores_by_step.get(self.global_step, {}))
+        checkpoint[KEY] = {**info.to_dict(), "sources": self.sources}
         checkpoint[KEY]["joint"] = isinstance(self.networks[0], Instrument)
         objects = {"lr_scheduler": self.scheduler_factory, "loss": getattr(self, "given_loss", None)}
         checkpoint[KEY]["not_stored"] = [name for name, each in objects.items() if each is not None]
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         starting.check_same_run(checkpoint, self.sources, self.info)
-        self.tuning = self.given_tuning or Tuning(**checkpoint[KEY]["tuning"])
+        stored = ModelInfo.from_dict(checkpoint[KEY], Path("The checkpoint"))
+        self.tuning, self.adapted_to, self.terms = self.given_tuning or stored.tuning, stored.adapted_to, stored.terms
         if self.quality and not isinstance(checkpoint[KEY]["quality"], dict):  # it came with `weights` this time
             checkpoint["state_dict"] |= self.quality.state_dict(prefix="quality.")
 
@@ -332,6 +362,9 @@ class TrainingStage(TrainingSteps):
             torch.distributed.all_gather_object(gathered, self.rows)
             self.rows = [row for rows in gathered for row in rows]
         means = mean_scores(self.rows, prefix)
+        if prefix == "val" and not self.trainer.sanity_checking:
+            overall = {name: round(mean, 3) for name, mean in means.items() if "/sdri/" in name or name.count("/") == 1}
+            self.scores_by_step = {self.global_step: overall}
         self.log(f"{prefix}/sdri", means.pop(f"{prefix}/sdri", math.nan), prog_bar=True, sync_dist=True)
         self.log_dict(means, sync_dist=True)
 
@@ -350,8 +383,8 @@ def mean_scores(rows: Sequence[dict[str, Any]], prefix: str) -> dict[str, float]
     """Average rows for each mixture and source: overall, by pair and by source. NaN is left out, and counted."""
     values = defaultdict(list)
     for row in rows:
-        for measure in MEASURES:
-            if not math.isnan(row.get(measure, math.nan)):
+        for measure in row.keys() - set(LABELS):
+            if not math.isnan(row[measure]):
                 for part in ("", f"/{row['pair']}", f"/{row['source']}"):
                     values[f"{prefix}/{measure}{part}"].append(row[measure])
     means = {name: fmean(numbers) for name, numbers in values.items()}

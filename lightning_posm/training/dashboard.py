@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import Logger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
 from lightning_posm import audio, names
-from lightning_posm.data.mixtures import KnownMixture
+from lightning_posm.data.mixtures import KnownMixture, heard
 from lightning_posm.evaluation import metrics, plots
 from lightning_posm.evaluation.known import PaperSystem, improvement_by_iteration
 from lightning_posm.weights import storage
@@ -144,20 +144,20 @@ def _inspect(module: Any, mixture: KnownMixture) -> tuple[dict[str, Tensor], dic
     ref_mic, sources = module.separation.ref_mic, names.numbered(mixture["sources"])
     references = mixture["images"][:, ref_mic]
     stems = metrics.best_order(module.separate(mixture).cpu(), references, mixture["sources"])
-    images, result = (
+    images, x, result = (
         audio.resample(each, mixture["sample_rate"], module.sample_rate).to(module.device)
-        for each in (mixture["images"], stems)
+        for each in (mixture["images"], heard(mixture), stems)
     )
     core = module.separator(mixture["sources"], images.shape[1])
 
     def power(waveform: Tensor) -> Tensor:
         return module.stft(waveform).abs().square()
 
-    powers = {"mixture": power(images[:, ref_mic].sum(0).expand_as(result))}
-    powers |= core.fit(module.stft(images.sum(0))).variances()
+    powers = {"mixture": power(x[ref_mic].expand_as(result))}
+    powers |= core.fit(module.stft(x)).variances()
     powers |= {"result": power(result), "reference": power(images[:, ref_mic])}
 
-    signals = torch.cat([references.sum(0, keepdim=True), stems, references])
+    signals = torch.cat([heard(mixture)[ref_mic, None], stems, references])
     signals = signals[:, : LISTENING_SECONDS * mixture["sample_rate"]]
     signals = 0.95 * signals / (signals.abs().max() + 1e-12)
     labels = ["mixture", *sources, *(f"{name}-reference" for name in sources)]

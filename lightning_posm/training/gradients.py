@@ -74,16 +74,3 @@ def _buffer(shapes: tuple[torch.Size, ...], dtype: torch.dtype, device: torch.de
     sizes = [shape.numel() for shape in shapes]
     flat = torch.zeros(sum(sizes) + 1, dtype=dtype, device=device)
     return flat, [part.view(shape) for part, shape in zip(flat[:-1].split(sizes), shapes, strict=True)]
-
-
-class DependOn(torch.autograd.Function):
-    """Passes a loss on as if it depended on further tensors, at no cost. DDP gives them gradients of zero."""
-
-    @staticmethod
-    def forward(ctx: Any, loss: Tensor, *others: Tensor) -> Tensor:
-        ctx.n_others = len(others)
-        return loss.clone()
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        return gradient, *[None] * ctx.n_others

@@ -12,11 +12,10 @@ from lightning import Callback, Trainer
 
 from lightning_posm import audio, files
 from lightning_posm.audio import naming
-from lightning_posm.data.mixtures import folder_of
+from lightning_posm.data.mixtures import folder_of, heard
 from lightning_posm.errors import InputError, require
 from lightning_posm.recording import Recording
 from lightning_posm.separator import Separator, separate_take, track_names
-from lightning_posm.weights import Model
 
 log = logging.getLogger(__name__)
 
@@ -35,12 +34,12 @@ class PredictionWriter(Callback):
         root = Path(trainer.default_root_dir)
         self.counts: Counter[str] = Counter()
         self.recordings = getattr(getattr(trainer, "datamodule", None), "recordings", None)
-        self.model_digest = _digest_of(pl_module.model) if self.recordings else ""
+        self.model_digest = pl_module.model.digest() if self.recordings else ""
         taken = set() if self.recordings else {path.name for path in root.glob(f"{FOLDER}*") if any(path.glob("[!.]*"))}
         candidates = (FOLDER, *(f"{FOLDER}-{n + 2}" for n in range(len(taken))))
         self.folder = root / trainer.strategy.broadcast(next(name for name in candidates if name not in taken))
         if trainer.world_size > 1:  # The ranks' own group would time out while one waits for another's long file.
-            self.patient_group = torch.distributed.new_group(timeout=timedelta(days=20), backend="gloo")
+            self.patient_group: Any = torch.distributed.new_group(timeout=timedelta(days=20), backend="gloo")
 
     def on_predict_batch_end(
         self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -49,7 +48,7 @@ class PredictionWriter(Callback):
             self.counts[self._separate(pl_module, Path(batch["path"]), batch["name"], batch["sources"])] += 1
         elif batch:
             with files.staged(self.folder / folder_of(batch)) as stage:
-                for name, samples in {"mixture": batch["images"].sum(0), **outputs}.items():
+                for name, samples in {"mixture": heard(batch), **outputs}.items():
                     audio.write_wav(stage / f"{name}.wav", samples, pl_module.data_rate)
 
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
@@ -82,12 +81,3 @@ class PredictionWriter(Callback):
             log.error("error: %s", error if str(error).startswith(str(path)) else f"{path}: {error}")
             return "failed"
         return "separated"
-
-
-def _digest_of(model: Model) -> str:
-    """It differs between models with other weights or other settings."""
-    states = (module.state_dict() for module in (*model.networks.values(), *model.companions.values()))
-    weights = (
-        value.detach().cpu().flatten().view(torch.uint8).numpy().tobytes() for each in states for value in each.values()
-    )
-    return files.digest([model.info.to_dict(), *weights])

@@ -46,14 +46,18 @@ def at_transform(model: Model, sources: Sequence[str], sample_rate: int, stft: S
     )
     assert isinstance(first, Instrument)
     architecture, network = building.with_other_names(first.network, info.architecture, sources)
-    info = replace(info, sample_rate=sample_rate, stft=stft, architecture=architecture)
+    info = replace(info, sample_rate=sample_rate, stft=stft, architecture=architecture, adapted_to=[])
     full_band = None
     if model.full_band and info.full_band:
         names = list(dict.fromkeys([*sources, REST]))
         of_full_band, full_band = building.with_other_names(model.full_band, info.full_band, names)
         info = replace(info, full_band=of_full_band)
     return replace(
-        model, networks={name: Instrument(network, name) for name in sources}, info=info, full_band=full_band
+        model,
+        networks={name: Instrument(network, name) for name in sources},
+        info=info,
+        full_band=full_band,
+        before_adaptation=None,
     )
 
 
@@ -104,7 +108,7 @@ def checked(source: Any, kind: type, given: Mapping[str, Any]) -> tuple[io.Bytes
     accepted = _arguments_of(kind)
     stored = {key: value for key, value in checkpoint.get("hyper_parameters", {}).items() if key in accepted}
     lost = [name for name in header.get("not_stored", []) if name in accepted - {*given, *OWN_MODELS}]
-    stored |= {key: value for key, value in asdict(info).items() if key not in ("architecture", *COMPANIONS)}
+    stored |= {key: value for key, value in asdict(info).items() if key in accepted - set(COMPANIONS)}
     checkpoint["hyper_parameters"] = stored | {"sources": header["sources"], "network": header["architecture"]}
 
     arguments: dict[str, Any] = {"_companions": replace(model, networks={})}

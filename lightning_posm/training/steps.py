@@ -9,8 +9,9 @@ from lightning.pytorch.cli import LRSchedulerCallable, OptimizerCallable
 from lightning.pytorch.strategies import ParallelStrategy
 from torch import Tensor, nn
 
+from lightning_posm.bss.tensors import DependOn
 from lightning_posm.errors import require
-from lightning_posm.training.gradients import DependOn, clip_gradient
+from lightning_posm.training.gradients import clip_gradient
 from lightning_posm.training.lightning_internals import (
     gradient_scaler_of,
     is_logged_step,

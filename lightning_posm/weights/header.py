@@ -9,12 +9,14 @@ from typing import Any
 from lightning_posm.bss import STFT, Settings, SourceModel, SpatialModel
 from lightning_posm.bss.settings import AUTO
 from lightning_posm.errors import InputError, require
+from lightning_posm.names import clean
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
 from lightning_posm.weights import upgrades
 from lightning_posm.weights.tuning import Tuning
 from lightning_posm.weights.upgrades import BUNDLED_ESTIMATOR, FORMAT_VERSION
 
 KEY = "lightning_posm"
+BEFORE_ADAPTATION = "before_adaptation"  # starts the keys of the networks that an adapted model started from
 # Modules that serve all of a model's sources. Each name is a field of the header, and starts the keys of its weights.
 OWN_MODELS = {"source_model": SourceModel, "spatial_model": SpatialModel}
 COMPANIONS = {"full_band": FullBandNetwork, "quality": QualityNetwork} | OWN_MODELS
@@ -28,10 +30,11 @@ LIMITS = {
     "n_outer": (1, 500),
     "n_outer * n_inner": (1, 5000),
     "ref_mic": (0, 63),
+    "the number of adaptations": (0, 8),
     "seed": (-(2**63), 2**64 - 1),
 }
 LARGEST_ARGUMENT = 2**20  # of any whole number that a network is built with, but for a seed
-MOST_ARGUMENTS = 10_000
+MOST_ARGUMENTS = LONGEST_TERMS = 10_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,10 @@ class ModelInfo:
     source_model: dict[str, Any] | None = None  # the same of a user's own, or {} if plain values can't describe it
     spatial_model: dict[str, Any] | None = None
     tuning: Tuning = field(default_factory=Tuning)
+    # For each adaptation, the latest first: the names that it serves. Other line-ups get the networks from before it.
+    adapted_to: list[list[str]] = field(default_factory=list)
+    terms: str = ""  # of use, which every model that starts from this one inherits
+    scores: dict[str, float] = field(default_factory=dict)  # of these weights in validation
 
     @property
     def tuning_for_close_tracks(self) -> Tuning:
@@ -78,10 +85,13 @@ class ModelInfo:
                 separation,
                 full_rank or None,
                 tuning=Tuning(**stored["tuning"]),
+                adapted_to=[clean(each) for each in stored.get("adapted_to", [])],
+                terms=str(stored.get("terms", ""))[:LONGEST_TERMS],
+                scores={str(name)[:200]: float(value) for name, value in stored.get("scores", {}).items()},
                 **companions,
             )
             info.check_limits()
-        except (KeyError, TypeError, AttributeError, OverflowError, RecursionError, InputError) as error:
+        except (KeyError, TypeError, AttributeError, OverflowError, RecursionError, ValueError) as error:
             raise InputError(
                 f"{origin} has a damaged header ({str(error)[:200].rstrip('.')}). Export it again."
             ) from error
@@ -94,6 +104,7 @@ class ModelInfo:
         values: list[tuple[str, float]] = [("sample_rate", self.sample_rate), ("n_fft", stft.n_fft)]
         values += [("n_fft / hop_length", stft.n_fft // stft.hop_length)]
         values += [("the window's seconds", stft.n_fft / max(self.sample_rate, 1))]
+        values += [("the number of adaptations", len(self.adapted_to))]
         for settings in filter(None, (self.separation, self.full_rank)):
             values += [(name, getattr(settings, name)) for name in ("n_bases", "n_outer", "ref_mic", "seed")]
             values += [("n_outer * n_inner", settings.n_outer * settings.n_inner)]

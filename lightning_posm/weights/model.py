@@ -1,16 +1,18 @@
 """A model in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from lightning_posm import names
+from lightning_posm import files, names
+from lightning_posm.bss import Instrument
 from lightning_posm.errors import require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
-from lightning_posm.weights.header import COMPANIONS, OWN_MODELS, ModelInfo
+from lightning_posm.weights.header import BEFORE_ADAPTATION, COMPANIONS, OWN_MODELS, ModelInfo
 
 
 class BareParameters(nn.Module):
@@ -35,6 +37,7 @@ class Model:
     source_model: nn.Module | None = None  # a user's own, which the networks were trained with
     spatial_model: nn.Module | None = None
     unloaded: tuple[str, ...] = ()  # the names that a user could also have asked its folder for
+    before_adaptation: nn.ModuleList | None = None  # for each of `info.adapted_to`, the "network" and any "full_band"
 
     @property
     def names(self) -> list[str]:
@@ -42,8 +45,30 @@ class Model:
 
     @property
     def companions(self) -> dict[str, nn.Module]:
-        """Those of `COMPANIONS` that it has."""
-        return {name: getattr(self, name) for name in COMPANIONS if getattr(self, name) is not None}
+        """Its modules beside the networks, by the prefixes of their weights."""
+        found = {name: getattr(self, name) for name in (*COMPANIONS, BEFORE_ADAPTATION)}
+        return {name: module for name, module in found.items() if module is not None}
+
+    @property
+    def general(self) -> "Model | None":
+        """The model as it was before its latest adaptation, if it has had one."""
+        if not self.before_adaptation:
+            return None
+        start, *earlier = self.before_adaptation
+        modules: dict[str, Any] = dict(start.named_children())
+        known = modules["network"].instruments
+        return replace(
+            self,
+            networks=self.networks | {n: Instrument(modules["network"], n).eval() for n in self.networks if n in known},
+            full_band=modules.get("full_band"),
+            info=replace(self.info, adapted_to=self.info.adapted_to[1:], scores={}),
+            before_adaptation=nn.ModuleList(earlier) if earlier else None,
+        )
+
+    def for_sources(self, sources: Sequence[str]) -> "Model":
+        """Adapted networks serve only line-ups of the names that they were adapted to, so no other is forgotten."""
+        general, wanted = self.general, {names.instrument(name, self.networks) for name in sources}
+        return self if general is None or wanted <= set(self.info.adapted_to[0]) else general.for_sources(sources)
 
     def network_for(self, name: str) -> nn.Module | None:
         """The network that a name stands for, such as vox or guitar-2, if there is one."""
@@ -77,6 +102,12 @@ class Model:
         shapes = [{key: value.shape for key, value in each.state_dict().items()} for each in (stored, model)]
         is_same_class = type(stored) in (type(model), BareParameters)
         return is_same_class and bool(shapes[0]) and shapes[0] == shapes[1]
+
+    def digest(self) -> str:
+        """It differs between models with other weights or other settings."""
+        weights = (value for module in self._modules() for value in module.state_dict().values())
+        as_bytes = (value.detach().cpu().flatten().view(torch.uint8).numpy().tobytes() for value in weights)
+        return files.digest([replace(self.info, scores={}).to_dict(), *as_bytes])
 
     def copy(self) -> "Model":
         """A copy that can be frozen or moved without touching this one."""

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -18,8 +19,9 @@ from lightning_posm.bss import Instrument, JointNetwork
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import OTHER, REST, SPEECH, VOCALS, instrument, source_names
 from lightning_posm.networks import BandNetwork, QualityNetwork
+from lightning_posm.weights import card, hub
 from lightning_posm.weights.checkpoints import read_checkpoint
-from lightning_posm.weights.header import COMPANIONS, KEY, OWN_MODELS, ModelInfo
+from lightning_posm.weights.header import BEFORE_ADAPTATION, COMPANIONS, KEY, OWN_MODELS, ModelInfo
 from lightning_posm.weights.model import BareParameters, Model
 from lightning_posm.weights.restoring import BUNDLED, ModelFile, restore
 from lightning_posm.weights.upgrades import BUNDLED_ESTIMATOR
@@ -55,6 +57,8 @@ def bundled_estimator() -> QualityNetwork:
 
 def resolve(model: str | Path | None, sources: Sequence[str]) -> Path:
     """A model's path. None and "bundled" are the speech model for talkers alone, and otherwise the music model."""
+    if hub.is_hub_name(model):
+        return hub.download(str(model))
     if model is not None and (str(model) != "bundled" or Path(model).exists()):
         return Path(model).expanduser()
     kinds = {instrument(name, [SPEECH, VOCALS]) for name in sources} - {REST}
@@ -82,8 +86,10 @@ def load_model(
     return model_in(checkpoint, choose_names(sources, _sources_in(checkpoint), path), path, trust_code)
 
 
-def known_names(model: str | Path | None) -> list[str]:
+def known_names(model: str | Path | Model | None) -> list[str]:
     """The names that a user can give with `model`. By default, those of both bundled models."""
+    if isinstance(model, Model):
+        return model.names
     path = resolve(model, [])
     return sources_of(path) + ([SPEECH] if path == BUNDLED else [])
 
@@ -118,6 +124,7 @@ def _load_folder(path: Path, sources: Sequence[str] | None, trust_code: bool) ->
             f"The networks in {path} differ in sample rate or STFT. Use networks that were trained alike.",
         )
         prefixes = tuple(f"{name}." for name in COMPANIONS if isinstance(getattr(file.info, name), dict))
+        prefixes += (f"{BEFORE_ADAPTATION}.",) if file.info.adapted_to else ()
         weights = {key: value for key, value in file.weights.items() if not key.startswith(prefixes)}
         networks |= _networks(file, weights, [name for name in names if stored[name] == chosen])
     assert first
@@ -156,13 +163,22 @@ def _companions(file: ModelFile) -> dict[str, Any]:
         elif isinstance(architecture, dict) and architecture:
             found[name] = restore(architecture, weights, file)
             require(isinstance(found[name], kind), f"The {name} of {file.path} is no {kind.__name__}.")
-    return found
+    starts = [_before_adaptation(file, f"{BEFORE_ADAPTATION}.{n}.") for n in range(len(file.info.adapted_to))]
+    return found | ({BEFORE_ADAPTATION: nn.ModuleList(starts)} if starts else {})
+
+
+def _before_adaptation(file: ModelFile, prefix: str) -> nn.ModuleDict:
+    modules = {"network": _network(file, file.under(f"{prefix}network."))}
+    require(isinstance(modules["network"], JointNetwork), f"{file.path} has a damaged header. Export it again.")
+    if file.info.full_band:
+        modules["full_band"] = restore(file.info.full_band, file.under(f"{prefix}full_band."), file)
+    return nn.ModuleDict(modules)
 
 
 def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequence[Path] = ()) -> list[Path]:
     """Write `<source>.safetensors` for each network, or `<source>+<source>.safetensors` for one that is shared.
 
-    Other sources' files in the folder stay, and so do the `inputs` that the model was read from.
+    The folder also gets a model card. Other sources' files in it stay, and so do the `inputs` that were read.
     """
     sharing: dict[nn.Module | str, list[str]] = {}
     for source, network in zip(source_names(list(model.networks)), model.networks.values(), strict=True):
@@ -180,7 +196,16 @@ def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequ
             (stage / name).write_bytes(save(weights, {KEY: json.dumps(model.info.to_dict())}))
     for name in set(outdone) - set(names):
         (folder / name).unlink()
-    return [folder / name for name in names]
+    return [folder / name for name in names] + card.write_card(folder, _headers_in(folder))
+
+
+def _headers_in(folder: Path) -> dict[Sequence[str], ModelInfo]:
+    """By their sources, of all files that can be read."""
+    headers: dict[Sequence[str], ModelInfo] = {}
+    for path in _exports(folder):
+        with suppress(InputError):
+            headers[tuple(source_names(path.stem.split(JOINER)))] = _read_export(path, trust_code=False).info
+    return headers
 
 
 def _exports(folder: Path) -> list[Path]:
@@ -220,10 +245,15 @@ def _read_export(path: Path, trust_code: bool) -> ModelFile:
         raise InputError(f"{path} is damaged ({str(error)[:200]}). Export it again.") from error
 
 
-def _networks(file: ModelFile, weights: Mapping[str, Tensor], sources: Sequence[str]) -> dict[str, Any]:
+def _network(file: ModelFile, weights: Mapping[str, Tensor]) -> nn.Module:
     network = restore(file.info.architecture, weights, file)
     if isinstance(network, BandNetwork):
         network.takes_bfloat16 = file.info.tuning.bfloat16
+    return network
+
+
+def _networks(file: ModelFile, weights: Mapping[str, Tensor], sources: Sequence[str]) -> dict[str, Any]:
+    network = _network(file, weights)
     if isinstance(network, JointNetwork):
         return {name: Instrument(network, name).eval() for name in sources}
     return dict.fromkeys(sources, network)

@@ -9,6 +9,10 @@ from typing import Any
 
 FORMAT_VERSION = 4  # of exports, checkpoints and experiment.json
 BUNDLED_ESTIMATOR = "bundled"  # in a header's `quality`
+UNRECORDED_TERMS = (
+    "These weights go back to a release that recorded no terms. If they started from the bundled weights, they are for "
+    "non-commercial research use only."
+)
 
 
 def of_header(header: Mapping[str, Any]) -> dict[str, Any]:
@@ -16,6 +20,7 @@ def of_header(header: Mapping[str, Any]) -> dict[str, Any]:
     header = dict(header)
     if header["format_version"] < 4:
         header["quality"] = header.get("quality") or BUNDLED_ESTIMATOR
+        header["terms"] = UNRECORDED_TERMS
         header["tuning"] = _tuning_of_version_3(header)
         for name in ("separation", "full_rank"):
             if header.get(name):  # 0 turned off the Wiener filter alone, and left the full-band masks on

@@ -123,8 +123,8 @@ def rank_one_error(image):
 
 def test_wide_sources_are_not_points(corpus):
     errors = [
-        np.mean([rank_one_error(each["images"][0, each["sources"].index("drums")]) for each in drawn])
-        for drawn in (draw(corpus, 4, layouts=((3, 2),), wide=wide) for wide in (0, 1))
+        np.median([rank_one_error(each["images"][0, each["sources"].index("drums")]) for each in drawn])
+        for drawn in (draw(corpus, 9, layouts=((3, 2),), wide=wide) for wide in (0, 1))
     ]
     assert errors[1] > 2 * errors[0]
 

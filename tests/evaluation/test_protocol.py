@@ -83,22 +83,6 @@ def test_a_silent_estimate_has_the_worst_scores(recorded, tmp_path):
     assert "a:smile:" in printed
 
 
-@pytest.mark.parametrize(
-    ("paths", "cause"),
-    [
-        ([f"tt/{part}/{name}.wav" for part in ("mix", "s1", "s2") for name in "ab"], "WSJ0-2mix"),
-        ([f"wav8k/min/tt/{part}/a.wav" for part in ("mix_both_reverb", "s1_reverb", "s2_reverb")], "WSJ0-2mix"),
-        ([f"test/a/{name}.wav" for name in ("vocals", "drums", "noise")], "noise"),
-    ],
-)
-def test_a_layout_that_would_be_misread_is_refused(tmp_path, paths, cause):
-    for n, path in enumerate(paths):
-        (tmp_path / "data" / path).parent.mkdir(parents=True, exist_ok=True)
-        audio.write_wav(tmp_path / "data" / path, in_a_room(seconds=2)[n % 2], 8000)
-    command = ["evaluate", "--data", tmp_path / "data", "--images", "--methods=blind", "--out", tmp_path / "out"]
-    assert cause in refusal(*command)
-
-
 @torch.no_grad()
 def test_an_own_source_model_gets_the_networks_stored_settings_and_each_seed():
     model, images = storage.load_model(storage.BUNDLED), in_a_room(seconds=4)
