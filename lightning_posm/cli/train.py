@@ -18,12 +18,13 @@ from lightning_posm.cli.configs import expand_home, with_plain_configs
 from lightning_posm.cli.memory import keep_freed_memory
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.errors import InputError, require
-from lightning_posm.training import checkpointing, hardware, prediction, run_folder
+from lightning_posm.training import adaptation, checkpointing, hardware, prediction, run_folder
 from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.callbacks import Throughput
 from lightning_posm.training.lightning_internals import CLIWithOwnCheckpoints
 from lightning_posm.training.ranks import EndTogether
 from lightning_posm.weights import storage
+from lightning_posm.weights.classes import imported
 
 _NOISE = (
     ".*does not have many workers",
@@ -125,6 +126,7 @@ class _CLI(CLIWithOwnCheckpoints):
             self.subcommand == "fit" or config.ckpt_path or config.model.init_args.weights,
             "The networks would be untrained. Give --ckpt_path, such as best, or --model.weights.",
         )
+        _suit_to_recordings(config.model, config.data.recordings)
         self.saved_config = self.dumped(config)
         # The id is set after the config is saved, so that a new run from that config gets a new one.
         for logger in _listed(loggers or None):
@@ -150,6 +152,15 @@ class _CLI(CLIWithOwnCheckpoints):
             callbacks=[*callbacks, *_listed(given.callbacks)],
             plugins=[self.checkpoint_io, *_listed(given.plugins)],
         )
+
+
+def _suit_to_recordings(model: Any, recordings: Path | None) -> None:
+    """What this finds is saved in the run's config, so that the config can be used with other recordings."""
+    given = model.init_args
+    is_adaptation = issubclass(imported(model.class_path), adaptation.Adaptation)
+    if recordings and is_adaptation and given.weights and not (given.sources or given.sample_rate):
+        for name, value in adaptation.settings_for(Path(recordings), given.weights, given.trust_code).items():
+            given[name] = value
 
 
 def _each_once(loggers: list[Any]) -> list[Any]:

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import chain
 from pathlib import Path
@@ -184,6 +185,9 @@ class StemDataModule(LightningDataModule):
         self.sources = sorted({name for track in tracks for name in track.stems})
         self.featured = module.learners_among(self.sources)
         self.groups = pseudo_labels.validation_groups(tracks, self.featured)
+        if not module.full_rank:  # so every source needs a microphone
+            layouts = self.scenes and tuple((count, max(count, mics)) for count, mics in self.scenes.layouts)
+            self.mics, self.scenes = None, self.scenes and replace(self.scenes, layouts=layouts or ())
         require(
             self.groups, f"{folder} holds too little sound to validate on. Give two minutes or more of each player."
         )

@@ -2,10 +2,11 @@
 
 import logging
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from itertools import chain, zip_longest
+from itertools import chain, islice, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +18,16 @@ from lightning_posm import audio, files, names
 from lightning_posm.data.corpus import Track
 from lightning_posm.errors import InputError, require
 from lightning_posm.progress import track_progress
-from lightning_posm.recording import Recording, clocks
-from lightning_posm.separator import BleedRemover, Separator, track_names
+from lightning_posm.recording import MicrophoneArray, Recording, clocks, survey
+from lightning_posm.separator import BleedRemover, Separator, detection, pipeline, track_names
 from lightning_posm.separator.labels import ActivityMeter, Spans
-from lightning_posm.weights import Model
+from lightning_posm.weights import Model, storage
 
 log = logging.getLogger(__name__)
 
 CLIP_SECONDS, SHORTEST_SECONDS, FADE_SECONDS = 15, 2, 0.02
 MOST_HELD_OUT, HELD_OUT_SHARE = 6, 0.3  # of each instrument's clips
+N_VOTING_TAKES = 5
 
 
 @dataclass(frozen=True)
@@ -51,12 +53,17 @@ class Teacher:
         setup, first = [self.model.digest(), list(self.known), list(self.sources)], rank * len(takes) // n_ranks
         for take in track_progress(takes[first:] + takes[:first], "Separating the recordings"):
             try:
-                clips[take] = self._clips(take, setup)
+                with _without_notices():
+                    clips[take] = self._clips(take, setup)
             except InputError as error:
                 faults.append(f"{take[0].parent if take[1:] else take[0]}: {str(error).removeprefix(f'{take[0]}: ')}")
         require(clips, f"None of the recordings can be separated. {faults and faults[0]}")
-        for fault in faults if rank == 0 else ():
-            log.warning("Left out %s", fault)
+        if rank == 0:
+            for fault in faults:
+                log.warning("Left out %s", fault)
+            found = Counter(name for paths in clips.values() for name in set(map(_source, paths)))
+            told = ", ".join(f"{name} in {count}" for name, count in found.most_common()) or "nobody"
+            log.warning("Of %d takes, found %s. If that is wrong, say what plays with --data.groups.", len(clips), told)
         return [
             Track(f"{take[0].relative_to(recordings).as_posix()} {path.stem}", "train", "", {_source(path): path})
             for take in takes
@@ -115,6 +122,19 @@ def list_takes(folder: Path) -> Iterator[tuple[Path, ...]]:
         yield from list_takes(inner)
 
 
+@torch.no_grad()
+def hold_talk(recordings: Path, model: Model) -> bool:
+    """Whether most of the first few takes are conversations, as far as the model's estimator can tell."""
+    network, votes = storage.estimator_of(model), []
+    for take in islice(list_takes(recordings), N_VOTING_TAKES) if network and recordings.is_dir() else ():
+        with suppress(InputError):  # It is named when it is separated.
+            surveyed = survey(Recording.open(take), MicrophoneArray(2, None))
+            heard = surveyed.excerpt(detection.LISTENING_SECONDS)[surveyed.ref_mic, None]
+            assert network
+            votes.append(detection.is_talk(heard, surveyed.recording.sample_rate, network))
+    return 2 * sum(votes) > len(votes)
+
+
 def with_validation(tracks: Sequence[Track]) -> list[Track]:
     """Hold out some clips of each instrument, from all over the recordings."""
     by_source, held_out = defaultdict(list), set()
@@ -136,6 +156,17 @@ def validation_groups(tracks: Sequence[Track], learners: Sequence[str]) -> list[
         in_turn = list(filter(None, chain(*zip_longest(*by_source))))
         groups += [in_turn[: 3 - n % 2]] if leader in held_out and len(in_turn) > 1 else []
     return [list(group) for group in dict.fromkeys(map(tuple, groups))]
+
+
+@contextmanager
+def _without_notices() -> Iterator[None]:
+    """Those of separating would name neither their take nor an option of `fit`."""
+    level = pipeline.log.level
+    pipeline.log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        pipeline.log.setLevel(level)
 
 
 def _is_mono(path: Path) -> bool:

@@ -81,7 +81,8 @@ class Method:
         if self.seed:
             changes |= {name: _with_seed(changes[name], self.seed) for name in OWN_MODELS if name in changes}
         if self.alpha is not None or self.is_plain:
-            model, rate = model.for_sources(sources), model.info.sample_rate
+            model = model.for_sources(sources)
+            rate = model.info.sample_rate
             networks = [model.network_for(name) if self.uses_networks else None for name in sources]
             return PaperSystem(PoSMIDLMA(networks, stft=model.info.stft, sample_rate=rate, **changes), rate)
         if not self.uses_networks:

@@ -58,7 +58,7 @@ def instruments_in(surveyed: Survey, model: Model, separate: Separate, device: t
     excerpt = surveyed.excerpt(LISTENING_SECONDS).to(device)
     network = storage.estimator_of(model)
     assert network
-    knows_talk = names.SPEECH in model.names and info.full_rank
+    knows_talk = names.instrument(names.SPEECH, model.names) and info.full_rank
     if set(candidates) == {names.SPEECH} or (knows_talk and is_talk(excerpt[surveyed.ref_mic, None], rate, network)):
         return [names.SPEECH]
     tried = candidates[: min(info.tuning.n_usual_sources or MAX_USED_CHANNELS, MAX_USED_CHANNELS)]

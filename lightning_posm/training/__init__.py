@@ -1,5 +1,6 @@
 """Losses, LightningModules and callbacks."""
 
+from lightning_posm.training.adaptation import Adaptation
 from lightning_posm.training.full_band_training import FullBandTraining
 from lightning_posm.training.optimizer import Muon
 from lightning_posm.training.quality_training import QualityTraining
@@ -8,6 +9,7 @@ from lightning_posm.training.single_channel import ISTraining
 from lightning_posm.training.through_separator import FineTuning, SeparatorTraining, UnrolledTraining
 
 __all__ = [
+    "Adaptation",
     "FinalSNR",
     "FineTuning",
     "FullBandTraining",

@@ -75,6 +75,7 @@ class TrainingStage(TrainingSteps):
     """
 
     multichannel = False  # which training batches this stage needs
+    sdri_at_start = math.nan  # If a stage sets this before it trains, its start is the first best.ckpt.
     preset_arguments: tuple[str, ...] = ()  # of a base class, which this class sets itself
 
     def __init__(
@@ -250,7 +251,9 @@ class TrainingStage(TrainingSteps):
         """
         sources = mixture["sources"]
         separator: Separator | PaperSystem
-        if self.separation.is_the_papers and not (self.full_rank or self.full_band or self.own_models):
+        if self.separation.is_the_papers and not (
+            self.full_rank or self.full_band or self.own_models or self.adapted_to
+        ):
             separator = PaperSystem(self.separator(sources), self.sample_rate)
         else:
             separator = separator_around(self.model, sources)

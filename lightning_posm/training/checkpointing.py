@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,13 +48,16 @@ class _OneFile(ModelCheckpoint):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         pass
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         super().on_train_start(trainer, pl_module)
+        path = Path(str(self.dirpath), f"{self.filename}.ckpt")
         if self.monitor and trainer.ckpt_path:
-            path = Path(str(self.dirpath), f"{self.filename}.ckpt")
             score = trainer.strategy.broadcast(self._score_of(path) if trainer.is_global_zero else None)
             if score is not None:
                 set_score_to_beat(self, str(path), torch.tensor(score, device=pl_module.device))
+        elif self.monitor and not math.isnan(pl_module.sdri_at_start):
+            set_score_to_beat(self, str(path), torch.tensor(pl_module.sdri_at_start, device=pl_module.device))
+            trainer.save_checkpoint(path, weights_only=False)
 
     def _score_of(self, path: Path) -> float | None:
         """A file that holds no score to compare with is moved aside."""
@@ -89,7 +93,7 @@ class _Last(_OneFile):
         may_save = trainer.global_step % STEPS_BETWEEN_LOOKS == 0 and not trainer.is_last_batch
         if may_save and self._is_due(trainer, LONG_EPOCH_SECONDS):
             with self._timed():
-                trainer.save_checkpoint(Path(str(self.dirpath), f"{self.filename}.ckpt"))
+                trainer.save_checkpoint(Path(str(self.dirpath), f"{self.filename}.ckpt"), weights_only=False)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         is_the_end = trainer.current_epoch + 1 == trainer.max_epochs or trainer.global_step == trainer.max_steps

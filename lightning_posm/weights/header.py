@@ -38,6 +38,14 @@ MOST_ARGUMENTS = LONGEST_TERMS = 10_000
 
 
 @dataclass(frozen=True)
+class AdaptedTo:
+    """One adaptation of a model to recordings."""
+
+    sources: list[str]  # Its networks serve line-ups of these names. Other line-ups get the networks from before it.
+    rate_before: int  # the sample rate of those earlier networks
+
+
+@dataclass(frozen=True)
 class ModelInfo:
     """All that is needed, beside the weights, to use a network."""
 
@@ -51,8 +59,7 @@ class ModelInfo:
     source_model: dict[str, Any] | None = None  # the same of a user's own, or {} if plain values can't describe it
     spatial_model: dict[str, Any] | None = None
     tuning: Tuning = field(default_factory=Tuning)
-    # For each adaptation, the latest first: the names that it serves. Other line-ups get the networks from before it.
-    adapted_to: list[list[str]] = field(default_factory=list)
+    adapted_to: list[AdaptedTo] = field(default_factory=list)  # the latest first
     terms: str = ""  # of use, which every model that starts from this one inherits
     scores: dict[str, float] = field(default_factory=dict)  # of these weights in validation
 
@@ -85,7 +92,9 @@ class ModelInfo:
                 separation,
                 full_rank or None,
                 tuning=Tuning(**stored["tuning"]),
-                adapted_to=[clean(each) for each in stored.get("adapted_to", [])],
+                adapted_to=[
+                    AdaptedTo(clean(each["sources"]), each["rate_before"]) for each in stored.get("adapted_to", [])
+                ],
                 terms=str(stored.get("terms", ""))[:LONGEST_TERMS],
                 scores={str(name)[:200]: float(value) for name, value in stored.get("scores", {}).items()},
                 **companions,
@@ -99,11 +108,11 @@ class ModelInfo:
 
     def check_limits(self) -> None:
         """Refuse what would exhaust the memory or the patience of whoever opens the model."""
-        require(type(self.sample_rate) is int, "sample_rate must be a whole number.")
-        stft = self.stft
-        values: list[tuple[str, float]] = [("sample_rate", self.sample_rate), ("n_fft", stft.n_fft)]
+        stft, rates = self.stft, [self.sample_rate, *(each.rate_before for each in self.adapted_to)]
+        require(all(type(rate) is int for rate in rates), "sample_rate must be a whole number.")
+        values: list[tuple[str, float]] = [*(("sample_rate", rate) for rate in rates), ("n_fft", stft.n_fft)]
         values += [("n_fft / hop_length", stft.n_fft // stft.hop_length)]
-        values += [("the window's seconds", stft.n_fft / max(self.sample_rate, 1))]
+        values += [("the window's seconds", stft.n_fft / max(rate, 1)) for rate in rates]
         values += [("the number of adaptations", len(self.adapted_to))]
         for settings in filter(None, (self.separation, self.full_rank)):
             values += [(name, getattr(settings, name)) for name in ("n_bases", "n_outer", "ref_mic", "seed")]

@@ -56,19 +56,21 @@ class Model:
             return None
         start, *earlier = self.before_adaptation
         modules: dict[str, Any] = dict(start.named_children())
-        known = modules["network"].instruments
+        known, (latest, *others) = modules["network"].instruments, self.info.adapted_to
         return replace(
             self,
             networks=self.networks | {n: Instrument(modules["network"], n).eval() for n in self.networks if n in known},
             full_band=modules.get("full_band"),
-            info=replace(self.info, adapted_to=self.info.adapted_to[1:], scores={}),
+            info=replace(self.info, sample_rate=latest.rate_before, adapted_to=others, scores={}),
             before_adaptation=nn.ModuleList(earlier) if earlier else None,
         )
 
     def for_sources(self, sources: Sequence[str]) -> "Model":
         """Adapted networks serve only line-ups of the names that they were adapted to, so no other is forgotten."""
         general, wanted = self.general, {names.instrument(name, self.networks) for name in sources}
-        return self if general is None or wanted <= set(self.info.adapted_to[0]) else general.for_sources(sources)
+        if general is None or wanted <= set(self.info.adapted_to[0].sources):
+            return self
+        return general.for_sources(sources)
 
     def network_for(self, name: str) -> nn.Module | None:
         """The network that a name stands for, such as vox or guitar-2, if there is one."""

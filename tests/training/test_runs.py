@@ -212,7 +212,7 @@ def test_what_would_score_or_train_on_the_wrong_thing_is_refused(trained, fit, c
         assert "untrained" in refusal(
             command, "--config", trained / "config.yaml", "--trainer.default_root_dir", tmp_path
         )
-    assert "Only `lightning predict`" in fit("--data.recordings", corpus, run=refusal)
+    assert "read only by `predict`" in fit("--data.recordings", corpus, run=refusal)
     shutil.copytree(corpus / "valid", tmp_path / "tiny/train")
     assert "none can be held out" in fit("--data.root", tmp_path / "tiny", run=refusal)
 

@@ -1,0 +1,128 @@
+"""Adapting a model to recordings that have no stems, by training it on new mixtures of its own stems."""
+
+import logging
+import math
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from lightning_posm.bss import Instrument
+from lightning_posm.data import pseudo_labels
+from lightning_posm.errors import InputError, require
+from lightning_posm.names import SPEECH
+from lightning_posm.networks import BandNetwork
+from lightning_posm.training.base import mean_scores
+from lightning_posm.training.through_separator import UnrolledTraining
+from lightning_posm.weights import Model, storage
+from lightning_posm.weights.header import AdaptedTo
+
+log = logging.getLogger(__name__)
+
+TALK_RATE = 16000  # It halves a music model's window, which is too long for syllables.
+
+
+class Adaptation(UnrolledTraining):
+    """Learns from `data.recordings`. Its frozen start separates them, and those stems are mixed again in new rooms.
+
+    The easy takes so teach the hard ones. Validation scores mixtures of held-out stems, and the start takes part.
+    A joint network is trained as a copy, which serves only the names in the recordings, so no other is forgotten.
+
+    Args:
+        weights: The model to adapt: an exported folder, a checkpoint, owner/name on the hub, or "bundled".
+        sources: The names to train. By default, all that the recordings hold. A name that `weights` lacks is added,
+            and then only such names learn.
+        sample_rate: By default that of `weights`. The bundled kind of network can move to another.
+    """
+
+    def __init__(
+        self,
+        weights: str | Path | None = None,
+        sources: list[str] | None = None,
+        sample_rate: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        require(weights or "_companions" in kwargs, "Give the model to adapt as --model.weights, such as bundled.")
+        self.rate_to_move_to = sample_rate
+        self.has_a_copy = False  # of its start's network, which it trains
+        sources = sources or storage.sources_of(storage.resolve(weights, []))
+        super().__init__(weights=weights, sources=sources, sample_rate=sample_rate, **kwargs)
+
+    def choose_start(self, loaded: Model) -> Model:
+        """Set the teacher aside. Where training would change a joint network's other names, keep those too."""
+        self.teacher = loaded.copy().freeze()
+        first = next(iter(loaded.networks.values()))
+        if not isinstance(first, Instrument) or not set(self.sources) <= set(loaded.networks):
+            return loaded
+        self.has_a_copy = True
+        earlier = nn.ModuleDict({"network": deepcopy(first.network)})
+        earlier.update({"full_band": deepcopy(loaded.full_band)} if loaded.full_band else {})
+        rate = self.rate_to_move_to if type(first.network) is BandNetwork else None
+        info = replace(
+            loaded.info,
+            sample_rate=rate or loaded.info.sample_rate,
+            adapted_to=[AdaptedTo([], loaded.info.sample_rate), *loaded.info.adapted_to],
+        )
+        return replace(loaded, info=info, before_adaptation=nn.ModuleList([earlier, *(loaded.before_adaptation or [])]))
+
+    def learners_among(self, recorded: Sequence[str]) -> list[str]:
+        """The data module tells which names the recordings hold, and asks which of them learn."""
+        self.recorded = list(recorded)
+        learners = [name for name in recorded if name in self.sources]
+        require(
+            learners,
+            f"The recordings hold {', '.join(recorded) or 'nothing that the model knows'}, and no {self.sources[0]}. "
+            f'Name the tracks after their players, or say what plays with --data.groups "[[{self.sources[0]},rest]]".',
+        )
+        return learners
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage != "fit":
+            return
+        if not hasattr(self, "recorded"):
+            raise InputError("Give the folder to learn from as --data.recordings.")
+        for name, network in zip(self.sources, self.networks, strict=True):
+            if name not in self.recorded and not isinstance(network, Instrument):
+                network.requires_grad_(False)
+
+    def on_fit_start(self) -> None:
+        """A new run validates its start in full, as Lightning's sanity check."""
+        self.trainer.num_sanity_val_steps = 0 if self.trainer.ckpt_path else math.inf
+
+    def on_validation_epoch_end(self) -> None:
+        super().on_validation_epoch_end()
+        if self.trainer.sanity_checking:
+            self.sdri_at_start = mean_scores(self.rows, "val").get("val/sdri", math.nan)
+        if not math.isnan(self.sdri_at_start):
+            self.log("val/start/sdri", self.sdri_at_start, sync_dist=True)
+        for step, scores in self.scores_by_step.items():
+            self.scores_by_step[step] = {f"{name}, against the start's stems": each for name, each in scores.items()}
+
+    def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
+        """Until now the copy has served no name, so that the first checkpoint separates exactly as the start does."""
+        super().on_train_batch_start(batch, batch_idx)
+        if self.has_a_copy:
+            self.adapted_to = [replace(self.adapted_to[0], sources=self.recorded), *self.adapted_to[1:]]
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["sdri_at_start"] = self.sdri_at_start
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.sdri_at_start = float(checkpoint.get("sdri_at_start", math.nan))
+
+
+def settings_for(recordings: Path, weights: str | Path, trust_code: bool = False) -> dict[str, Any]:
+    """Arguments of `Adaptation` that suit what the recordings hold. Talk gets a speech model, or a shorter window."""
+    model = storage.load_model(storage.resolve(weights, []), trust_code=trust_code)
+    first = next(iter(model.networks.values()))
+    can_move = isinstance(first, Instrument) and type(first.network) is BandNetwork
+    if not can_move or model.info.sample_rate >= TALK_RATE or not pseudo_labels.hold_talk(recordings, model):
+        return {"sources": list(model.networks)}
+    log.warning("These recordings hold talk, so the networks learn at %d Hz.", TALK_RATE)
+    return {"sources": storage.sources_of(storage.resolve(weights, [SPEECH])), "sample_rate": TALK_RATE}
