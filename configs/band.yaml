@@ -4,7 +4,7 @@ seed_everything: 6
 model:
   class_path: lightning_posm.training.UnrolledTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
+    sources: [vocals, bass, drums, guitar, piano, other, rest]
     network:
       class_path: lightning_posm.networks.BandNetwork
     n_outer: [3, 4]

@@ -3,7 +3,7 @@ seed_everything: 7
 model:
   class_path: lightning_posm.training.FullBandTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
+    sources: [vocals, bass, drums, guitar, piano, other, rest]
     weights: runs/band/checkpoints/last.ckpt
     optimizer:
       class_path: lightning_posm.training.Muon

@@ -3,7 +3,7 @@ seed_everything: 8
 model:
   class_path: lightning_posm.training.QualityTraining
   init_args:
-    sources: [vocals, bass, drums, guitar, piano, other, rest, strings, winds]
+    sources: [vocals, bass, drums, guitar, piano, other, rest]
     instruments: [vocals, bass, drums, guitar, piano, other, strings, winds, speech]
     weights: runs/full_band/checkpoints/last.ckpt
     optimizer:

@@ -25,6 +25,6 @@ for split, path in (argument.split("=", 1) for argument in sys.argv[2:]):
             soundfile.write(out / rows[-1][name], audio.T, cut.sampling_rate, "FLOAT")
 
 with (out / "manifest.csv").open("x", encoding="utf-8", newline="") as file:
-    writer = csv.DictWriter(file, list(max(rows, key=len)))
+    writer = csv.DictWriter(file, list(dict.fromkeys(name for row in rows for name in row)))
     writer.writeheader()
     writer.writerows(rows)

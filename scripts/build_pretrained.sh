@@ -33,6 +33,7 @@ stage() {
 ln -sf "$data"/stems/valid/* runs/corpus/music/valid
 ln -sf "$data"/rooms/*/ runs/corpus/rooms
 music=(--data.root runs/corpus/music --data.kits "[$data/kits/muldjord,runs/corpus/kits,runs/rendered/kits]")
+music+=(--model.sources "[vocals,bass,drums,guitar,piano,other,rest,strings,winds]")
 music+=(--data.extra_roots "[$data/stems,$data/instruments,$data/ensemble,runs/rendered,runs/rendered/ensemble]")
 speech=(--data.root "$data/speech" --data.extra_roots "[runs/corpus/speech,$data/stems]")
 band=(--config "$configs/band.yaml" "${music[@]}")

@@ -1,20 +1,53 @@
-"""The model that a separator was built from, so that it can be saved again after it has been tuned."""
+"""From a `Model` to the arguments of a separator, and from a separator back to a model."""
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, Self
 
 import torch
 
+from lightning_posm import names
 from lightning_posm.bss import Instrument, PoSMIDLMA, Settings
-from lightning_posm.bss.settings import ONLY_FOR_IP, stored_for
+from lightning_posm.bss.settings import ONLY_FOR_IP, spatial_model_of, stored_for
 from lightning_posm.errors import require
 from lightning_posm.networks.waveform import WaveformSource
-from lightning_posm.weights import Model, classes
+from lightning_posm.weights import Model, classes, storage
 from lightning_posm.weights.header import OWN_MODELS
+
+
+def arguments_of(model: Model, sources: Sequence[str], changes: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of a `Separator` with the model's stored settings, but for these `changes`."""
+    model = model.for_sources(sources)
+    changes, info = changes | model.own_models(changes), model.info
+    long_window = changes.pop("long_window", info.separation.wiener_refit)
+    follows_moves = changes.pop("follows_moves", True)
+    networks = [model.network_for(name) for name in sources]
+    first, full_rank = stored_for(info.separation, info.full_rank, changes)
+    if spatial_model_of(first).time_invariant:
+        first = replace(first, n_outer=first.n_outer + info.tuning.updates_per_source * max(0, len(sources) - 2))
+
+    def core(settings: Settings, given: dict[str, Any]) -> PoSMIDLMA:
+        arguments: dict[str, Any] = {"stft": info.stft, "sample_rate": info.sample_rate, **asdict(settings), **given}
+        return PoSMIDLMA(networks, **arguments)
+
+    return {
+        "core": core(first, changes),
+        "sources": names.numbered(sources),
+        "sample_rate": info.sample_rate,
+        "long_window": long_window,
+        "full_rank": full_rank and core(full_rank, {key: changes[key] for key in changes.keys() - set(ONLY_FOR_IP)}),
+        "follows_moves": follows_moves,
+        "full_band": model.full_band,
+        "tuning": info.tuning,
+        "estimator": storage.estimator_of(model),
+        "known_names": model.names,
+    }
 
 
 @dataclass(frozen=True)
 class Origin:
+    """The model that a separator was built from, so that it can be saved again after it has been tuned."""
+
     model: Model  # whose modules the separator shares
     changes: dict[str, Any]  # to its settings
     checksum: float  # of its weights at first

@@ -1,5 +1,6 @@
 """The render stage: a fit applied to the whole recording in blocks, with a crossfade wherever two meet."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from itertools import chain, pairwise
@@ -13,6 +14,8 @@ from lightning_posm.recording import Survey, decimation
 from lightning_posm.separator.filters.plan import Plan
 from lightning_posm.separator.fitting import Fit, Section, block_sizes
 from lightning_posm.waveforms import fade_in
+
+log = logging.getLogger("lightning_posm.recording")  # of notices
 
 SEAMS_IN_A_MARGIN = 6  # so a crossfade between blocks lasts a network's frame at most
 
@@ -104,3 +107,16 @@ def _at_the_recordings_rate(
     shape = len(plan.mics), max(plan.owners) + 1 if plan.owners else len(plan.kinds)
     for result in decimation.interpolated(results, shape, plan.decimation, survey.n_samples):
         yield recorded.take(result.shape[-1]).to(device), result.to(device)
+
+
+def source_and_remainder(surveyed: Survey, images: Iterable[Tensor]) -> Iterator[Tensor]:
+    """From blocks of one source's image, blocks (2, all channels, samples) of it and of the recording without it."""
+    recording = surveyed.recording
+    original = Queue(recording.blocks(), recording.n_channels)
+    if unused := sorted(set(range(recording.n_channels)) - set(surveyed.channels)):
+        log.warning("Channel(s) %s weren't separated, and keep all that they held.", ", ".join(map(str, unused)))
+    for image in images:
+        whole = original.take(image.shape[-1]).to(image)
+        image = image if surveyed.gains is None else image / surveyed.gains.to(image)
+        source = torch.zeros_like(whole).index_copy(0, torch.tensor(surveyed.channels, device=whole.device), image)
+        yield torch.stack([source, whole - source])

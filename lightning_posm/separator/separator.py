@@ -1,7 +1,7 @@
 """Waveform in, named stems out."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -11,9 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from lightning_posm import names
-from lightning_posm.audio.blocks import Queue
-from lightning_posm.bss import STFT, Instrument, PoSMIDLMA, Settings
-from lightning_posm.bss.settings import ONLY_FOR_IP, spatial_model_of, stored_for
+from lightning_posm.bss import STFT, Instrument, PoSMIDLMA
 from lightning_posm.errors import InputError, UnusableSound, require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
 from lightning_posm.recording import MicrophoneArray, Recording, Survey, survey
@@ -26,9 +24,10 @@ from lightning_posm.separator.filters.plan import Plan
 from lightning_posm.separator.filters.turns import TurnsPlan, talkers_taking_turns
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
-from lightning_posm.separator.origin import Origin
+from lightning_posm.separator.origin import Origin, arguments_of
 from lightning_posm.separator.pipeline import Pipeline, Progress, log
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_stems
+from lightning_posm.separator.rendering import source_and_remainder
 from lightning_posm.weights import Model, Tuning, storage
 
 FOR_TURNS: dict[str, Any] = {"gamma": 0.01, "n_outer": 3}
@@ -108,7 +107,7 @@ class Separator(Pipeline):
         typed = names.clean(sources)
         require(len(typed) >= 2, f"Name 2 or more sources. For one and all else, add {names.REST}: vocals,rest.")
         loaded = storage.choose_model(model, typed, trust_code)
-        separator = cls(**_arguments(loaded, typed, settings)).eval()
+        separator = cls(**arguments_of(loaded, typed, settings)).eval()
         separator.origin = Origin.of(loaded, settings)
         return separator
 
@@ -222,7 +221,7 @@ class Separator(Pipeline):
         blocks = self._render(recording, device, progress)
         if index is not None:
             require(recording.images, "minus needs the stems at every microphone. Fit with images=True.")
-            return _source_and_remainder(recording.survey, (stems[:, index] for stems in blocks))
+            return source_and_remainder(recording.survey, (stems[:, index] for stems in blocks))
         return (stems.transpose(0, 1) if recording.images else stems[0] for stems in blocks)
 
     def index_of(self, name: str) -> int:
@@ -326,14 +325,14 @@ class Separator(Pipeline):
 
 def separator_around(model: Model, sources: Sequence[str], **settings: Any) -> Separator:
     """A separator with the model's very networks, as a training run needs. A source that has none is left to NMF."""
-    return Separator(**_arguments(model, sources, settings))
+    return Separator(**arguments_of(model, sources, settings))
 
 
 class _DetectingSeparator(Separator):
     """What `Separator.pretrained()` gives. After each call, `sources` has the names of the stems that it returned."""
 
     def __init__(self, model: Model, settings: dict[str, Any], is_bundled: bool) -> None:
-        super().__init__(**_arguments(model, detection.candidates_of(model)[:2], settings))
+        super().__init__(**arguments_of(model, detection.candidates_of(model)[:2], settings))
         self.model, self.settings, self.sources, self.origin = model, settings, [], Origin.of(model, settings)
         self.for_talk = storage.choose_model(None, [names.SPEECH]) if is_bundled else model
         modules = (*model.networks.values(), *self.for_talk.networks.values(), self.for_talk.full_band)
@@ -413,35 +412,6 @@ class _DetectingSeparator(Separator):
         return QualityEstimator(self.sources, sample_rate, n_samples, network=self.estimator)
 
 
-def _arguments(model: Model, sources: Sequence[str], changes: dict[str, Any]) -> dict[str, Any]:
-    """The arguments of a `Separator` with the model's stored settings, but for these `changes`."""
-    model = model.for_sources(sources)
-    changes, info = changes | model.own_models(changes), model.info
-    long_window = changes.pop("long_window", info.separation.wiener_refit)
-    follows_moves = changes.pop("follows_moves", True)
-    networks = [model.network_for(name) for name in sources]
-    first, full_rank = stored_for(info.separation, info.full_rank, changes)
-    if spatial_model_of(first).time_invariant:
-        first = replace(first, n_outer=first.n_outer + info.tuning.updates_per_source * max(0, len(sources) - 2))
-
-    def core(settings: Settings, given: dict[str, Any]) -> PoSMIDLMA:
-        arguments: dict[str, Any] = {"stft": info.stft, "sample_rate": info.sample_rate, **asdict(settings), **given}
-        return PoSMIDLMA(networks, **arguments)
-
-    return {
-        "core": core(first, changes),
-        "sources": names.numbered(sources),
-        "sample_rate": info.sample_rate,
-        "long_window": long_window,
-        "full_rank": full_rank and core(full_rank, {key: changes[key] for key in changes.keys() - set(ONLY_FOR_IP)}),
-        "follows_moves": follows_moves,
-        "full_band": model.full_band,
-        "tuning": info.tuning,
-        "estimator": storage.estimator_of(model),
-        "known_names": model.names,
-    }
-
-
 def _players_in_rest(networks: Sequence[nn.Module | None], tuning: Tuning) -> tuple[list[Instrument], list[int]]:
     """Networks for the players that a pair's `rest` may hold, and the stem of each source with those at the end."""
     named = [each.name if isinstance(each, Instrument) else None for each in networks]
@@ -451,16 +421,3 @@ def _players_in_rest(networks: Sequence[nn.Module | None], tuning: Tuning) -> tu
     assert isinstance(rest, Instrument)
     more = [name for name in tuning.players_in_rest if name in rest.network.instruments and name not in named]
     return [Instrument(rest.network, name) for name in more], [0, 1] + [owner] * len(more)
-
-
-def _source_and_remainder(surveyed: Survey, images: Iterable[Tensor]) -> Iterator[Tensor]:
-    """From blocks of one source's image, blocks (2, all channels, samples) of it and of the recording without it."""
-    recording = surveyed.recording
-    original = Queue(recording.blocks(), recording.n_channels)
-    if unused := sorted(set(range(recording.n_channels)) - set(surveyed.channels)):
-        log.warning("Channel(s) %s weren't separated, and keep all that they held.", ", ".join(map(str, unused)))
-    for image in images:
-        whole = original.take(image.shape[-1]).to(image)
-        image = image if surveyed.gains is None else image / surveyed.gains.to(image)
-        source = torch.zeros_like(whole).index_copy(0, torch.tensor(surveyed.channels, device=whole.device), image)
-        yield torch.stack([source, whole - source])

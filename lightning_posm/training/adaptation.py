@@ -15,8 +15,8 @@ from lightning_posm.data import pseudo_labels
 from lightning_posm.errors import InputError, require
 from lightning_posm.names import SPEECH
 from lightning_posm.networks import BandNetwork
-from lightning_posm.training.base import mean_scores
 from lightning_posm.training.through_separator import UnrolledTraining
+from lightning_posm.training.validation import mean_scores
 from lightning_posm.weights import Model, storage
 from lightning_posm.weights.header import AdaptedTo
 

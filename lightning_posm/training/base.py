@@ -1,12 +1,10 @@
-"""What all training stages share: the networks, and scoring by separation."""
+"""What all training stages share: their networks, the separator around those, and their checkpoints."""
 
 import logging
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
-from statistics import fmean, median
 from typing import Any, Self
 
 import torch
@@ -19,10 +17,9 @@ from lightning_posm.bss.sources.dnn import distinct
 from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.data.mixtures import INSTRUMENTS, KnownMixture, heard
 from lightning_posm.errors import require
-from lightning_posm.evaluation import metrics
 from lightning_posm.evaluation.chosen_metrics import choose_metrics
 from lightning_posm.evaluation.known import PaperSystem, scores_of, separate_known
-from lightning_posm.names import REST, numbered, source_names
+from lightning_posm.names import REST, source_names
 from lightning_posm.separator import Separator
 from lightning_posm.separator.separator import separator_around
 from lightning_posm.training import starting
@@ -31,17 +28,16 @@ from lightning_posm.training.dashboard import Dashboard
 from lightning_posm.training.losses import network_loss
 from lightning_posm.training.optimizer import Muon
 from lightning_posm.training.prediction import PredictionWriter
-from lightning_posm.training.steps import TrainingSteps
+from lightning_posm.training.validation import ValidationSteps
 from lightning_posm.weights import Tuning, building, classes, storage
 from lightning_posm.weights.header import COMPANIONS, KEY, ModelInfo
 
 log = logging.getLogger(__name__)
 
 DEFAULT_NETWORK = {"class_path": "lightning_posm.networks.ConvNetwork"}
-LABELS = ("track", "condition", "pair", "source")  # of a row of scores
 
 
-class TrainingStage(TrainingSteps):
+class TrainingStage(ValidationSteps):
     """One network for each source, validated by separating multichannel mixtures.
 
     Args:
@@ -75,7 +71,6 @@ class TrainingStage(TrainingSteps):
     """
 
     multichannel = False  # which training batches this stage needs
-    sdri_at_start = math.nan  # If a stage sets this before it trains, its start is the first best.ckpt.
     preset_arguments: tuple[str, ...] = ()  # of a base class, which this class sets itself
 
     def __init__(
@@ -127,7 +122,6 @@ class TrainingStage(TrainingSteps):
         }
         self.before_adaptation, self.adapted_to = inherited.before_adaptation, inherited.info.adapted_to
         self.terms, self.chosen_metrics = inherited.info.terms, choose_metrics(metrics or [])
-        self.scores_by_step: dict[int, dict[str, float]] = {}  # of the latest validation
         for companion in filter(None, (self.full_band, self.quality, self.before_adaptation)):
             companion.requires_grad_(False)
         given = {"source_model": source_model, "spatial_model": spatial_model}
@@ -144,7 +138,6 @@ class TrainingStage(TrainingSteps):
         starting.check_shape(self.networks[0], self.stft)
         # In a plain dict, partners stay out of the optimiser, DDP, train mode and the checkpoint.
         self.partners = self._load_partners(Path(partners), trust_code) if partners else {}
-        self.rows: list[dict[str, Any]] = []  # of the latest validation or test, one for each mixture and source
         # Plain values only, and no paths: a checkpoint loads with weights_only=True, on any machine.
         self.hparams.update(sources=self.sources, network=self.architecture, sample_rate=self.sample_rate, delta=delta)
         self.hparams.update(stft=asdict(self.stft), separation=asdict(self.separation))
@@ -180,11 +173,6 @@ class TrainingStage(TrainingSteps):
             terms=self.terms,
             **self.companion_architectures,
         )
-
-    @property
-    def data_rate(self) -> int:
-        """The sample rate of the batches."""
-        return self.sample_rate
 
     @property
     def data_sources(self) -> list[str]:
@@ -264,7 +252,7 @@ class TrainingStage(TrainingSteps):
         return [StopOnDivergence(), Resuming(), Dashboard(), PredictionWriter()]
 
     def setup(self, stage: str) -> None:
-        self.baselines: dict[int, list[dict[str, float]]] = {}  # by validation batch, since they never change
+        super().setup(stage)
         require(
             self.trainer.strategy.root_device.type != "mps",
             'Apple\'s GPU lacks the double precision that the separator needs. Give the Trainer accelerator="cpu".',
@@ -285,34 +273,6 @@ class TrainingStage(TrainingSteps):
                     f"Teach {name} first, in a run of its own, and give that run as --model.weights.",
                 )
 
-    def on_validation_epoch_start(self) -> None:
-        self.rows = []
-
-    def validation_step(self, batch: KnownMixture, batch_idx: int) -> None:
-        if not batch:  # padding, on a rank that has run out of mixtures
-            return
-        batch = {"sample_rate": self.data_rate} | batch  # type: ignore[assignment]  # a user's own loader may leave it out
-        sources = batch["sources"]
-        stems = metrics.best_order(self.separate(batch), batch["images"][:, self.separation.ref_mic], sources)
-        labels = {"track": batch["track"], "condition": batch["condition"], "pair": "-".join(sources)}
-        if batch_idx not in self.baselines and not self.trainer.testing:
-            self.baselines[batch_idx] = self._ilrma_scores(batch)
-        baselines = [{}] * len(sources) if self.trainer.testing else self.baselines[batch_idx]
-        for source, values, baseline in zip(sources, self.score(batch, stems), baselines, strict=True):
-            self.rows.append({**labels, "source": source, **values, **baseline})
-
-    def _ilrma_scores(self, mixture: KnownMixture) -> list[dict[str, float]]:
-        """Each source's scores for plain ILRMA in its best order, if there is a microphone for each source."""
-        n_sources, n_mics, _ = mixture["images"].shape
-        if n_mics < n_sources:
-            return [{}] * n_sources
-        ilrma = PaperSystem(PoSMIDLMA([None] * n_sources, stft=self.stft), self.sample_rate)
-        references = mixture["images"][:, self.separation.ref_mic]
-        with torch.autocast(self.device.type, enabled=False):
-            stems = metrics.best_order(separate_known(ilrma, mixture, self.separation.ref_mic), references)
-        scores = torch.stack(metrics.score(stems, references, heard(mixture)[self.separation.ref_mic]), 1).tolist()
-        return [{"ilrma/sdr": sdr, "ilrma/sdri": sdri} for sdr, sdri in scores]
-
     def score(self, mixture: KnownMixture, stems: Tensor) -> list[dict[str, float]]:
         """Each source's `scores_of`, and the Itakura-Saito "loss" of its network on the mixture."""
         references = mixture["images"][:, self.separation.ref_mic]
@@ -328,22 +288,6 @@ class TrainingStage(TrainingSteps):
             rows.append(scores[index] | {"loss": loss})
         return rows
 
-    def on_validation_epoch_end(self) -> None:
-        self._log_rows("val")
-
-    def on_test_epoch_start(self) -> None:
-        self.rows = []
-
-    def test_step(self, batch: KnownMixture, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
-
-    def on_test_epoch_end(self) -> None:
-        self._log_rows("test")
-
-    def predict_step(self, batch: KnownMixture, batch_idx: int) -> dict[str, Tensor]:
-        """A known mixture's stems by name. A recording's are too long to hold, and `PredictionWriter` streams them."""
-        return dict(zip(numbered(batch["sources"]), self.separate(batch), strict=True)) if "images" in batch else {}
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         info = replace(self.info, scores=self.scores_by_step.get(self.global_step, {}))
         checkpoint[KEY] = {**info.to_dict(), "sources": self.sources}
@@ -358,19 +302,6 @@ class TrainingStage(TrainingSteps):
         if self.quality and not isinstance(checkpoint[KEY]["quality"], dict):  # it came with `weights` this time
             checkpoint["state_dict"] |= self.quality.state_dict(prefix="quality.")
 
-    def _log_rows(self, prefix: str) -> None:
-        """Log means over all ranks' rows: overall, by pair and by source."""
-        if self.trainer.world_size > 1:
-            gathered: list[Any] = [None] * self.trainer.world_size
-            torch.distributed.all_gather_object(gathered, self.rows)
-            self.rows = [row for rows in gathered for row in rows]
-        means = mean_scores(self.rows, prefix)
-        if prefix == "val" and not self.trainer.sanity_checking:
-            overall = {name: round(mean, 3) for name, mean in means.items() if "/sdri/" in name or name.count("/") == 1}
-            self.scores_by_step = {self.global_step: overall}
-        self.log(f"{prefix}/sdri", means.pop(f"{prefix}/sdri", math.nan), prog_bar=True, sync_dist=True)
-        self.log_dict(means, sync_dist=True)
-
     def _load_partners(self, path: Path, trust_code: bool) -> dict[str, nn.Module]:
         model = storage.load_model(path.expanduser(), trust_code=trust_code)
         starting.check_transform(model, self.sample_rate, self.stft, path)
@@ -380,18 +311,3 @@ class TrainingStage(TrainingSteps):
 def _built(kind: Any, given: Any) -> Any:
     """`load_from_checkpoint` passes dataclasses as dicts."""
     return kind(**given) if isinstance(given, dict) else given
-
-
-def mean_scores(rows: Sequence[dict[str, Any]], prefix: str) -> dict[str, float]:
-    """Average rows for each mixture and source: overall, by pair and by source. NaN is left out, and counted."""
-    values = defaultdict(list)
-    for row in rows:
-        for measure in row.keys() - set(LABELS):
-            if not math.isnan(row[measure]):
-                for part in ("", f"/{row['pair']}", f"/{row['source']}"):
-                    values[f"{prefix}/{measure}{part}"].append(row[measure])
-    means = {name: fmean(numbers) for name, numbers in values.items()}
-    means |= {f"{name}_median": median(values[name]) for name in (f"{prefix}/sdr", f"{prefix}/sdri") if name in means}
-    means[f"{prefix}/scored_references"] = float(len(values[f"{prefix}/sdr"]))
-    means[f"{prefix}/silent_references"] = float(len(rows) - len(values[f"{prefix}/sdr"]))
-    return dict(sorted(means.items()))

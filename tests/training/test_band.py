@@ -47,7 +47,7 @@ def recipe(whole_bands, kits, tmp_path_factory):
 
 
 def test_one_network_trains_and_its_export_scores_what_validation_did(recipe, whole_bands, tmp_path):
-    assert len(list((recipe / "band").iterdir())) == 1
+    assert len(list((recipe / "band").glob("*.safetensors"))) == 1
     assert sorted(storage.load_model(recipe / "band").networks) == sorted(NAMES)
     options = ["--split=valid", "--sources=vocals,bass,drums", "--mics=2", "--methods=default", "--out", tmp_path]
     cli("evaluate", "--data", whole_bands, "--model", recipe / "band", *options)

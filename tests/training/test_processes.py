@@ -215,4 +215,7 @@ def test_the_slurm_script_resumes_and_requeues(tmp_path):
     assert requeued == "scontrol requeue 7"
     config = yaml.safe_load(cli(*started.replace("configs/", f"{CONFIGS}/").split()[3:], "--print_config"))
     assert (config["ckpt_path"], config["trainer"]["num_nodes"], config["trainer"]["strategy"]) == ("last", 2, "ddp")
-    assert (config["data"]["num_workers"], config["data"]["batch_size"]) == (4, 3)  # multi_gpu.yaml's, and the user's
+    assert (config["trainer"]["precision"], config["data"]["batch_size"]) == (
+        "bf16-mixed",
+        3,
+    )  # multi_gpu.yaml's, and the user's

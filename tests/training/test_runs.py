@@ -2,12 +2,16 @@
 
 import codecs
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
 import torch
 import yaml
-from support import REPO, SHORT, TINY, Meanwhile, cli, in_a_room, logged, read, refusal, relative_error, table
+from lightning import Trainer
+from support import REPO, SHORT, TINY, Meanwhile, cli, in_a_room, logged, noise, read, refusal, relative_error, table
+from torch.nn.utils import parameters_to_vector
+from torch.utils.data import DataLoader
 
 from lightning_posm import Separator, audio
 from lightning_posm.training import ISTraining, checkpointing
@@ -104,12 +108,23 @@ def test_fine_tuning_moves_every_network(fit):
         assert 0 < relative_error(weights(second, source), weights(first, source)) < 0.05
 
 
-def test_a_network_trains_alike_with_or_without_company(fit):
-    options = ["--model.optimizer=torch.optim.SGD", "--trainer.gradient_clip_val=1", "--data.batches_per_epoch=1"]
-    options += ['--model.network={"class_path": "lightning_posm.networks.ConvNetwork", "init_args": {"width": 2}}']
-    alone, together = fit(*options, "--model.sources=[vocals]", root="alone"), fit(*options, root="together")
-    assert logged(together, "train/grad_norm/vocals")[0] > 1
-    assert torch.equal(weights(alone, "vocals"), weights(together, "vocals"))
+def test_a_network_trains_alike_with_or_without_company():
+    """Each network's gradient is clipped on its own."""
+
+    def step_of_the_first(sources):
+        torch.manual_seed(0)
+        network = {"class_path": "lightning_posm.networks.ConvNetwork", "init_args": {"width": 2}}
+        module = ISTraining(sources=sources, network=network, optimizer=partial(torch.optim.SGD, lr=1.0))
+        before = parameters_to_vector(module.networks[0].parameters()).detach()
+        batch = {"examples": {name: noise(1, 2, 16000, seed=n, dtype=torch.float32) for n, name in enumerate(sources)}}
+        quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "limit_val_batches": 0}
+        trainer = Trainer(accelerator="cpu", max_steps=1, gradient_clip_val=0.01, **quiet)
+        trainer.fit(module, DataLoader([batch], batch_size=None))
+        return parameters_to_vector(module.networks[0].parameters()).detach() - before
+
+    alone = step_of_the_first(["vocals"])
+    assert float(alone.norm()) == pytest.approx(0.01, rel=0.01)
+    assert torch.equal(alone, step_of_the_first(["vocals", "bass", "drums"]))
 
 
 def test_partners_come_from_given_weights_and_stay_out_of_the_checkpoint(fit):

@@ -131,7 +131,8 @@ def refit(
             if purity is not None and sweep == 0:
                 is_used = torch.stack([purity[k] for k in others], 1) > purity[track, :, None]
             ridge = LOOP_PENALTY * x.shape[-1] * power(W[..., track].detach())
-            h = _shrunk(*tracks.fit(track, others, is_used, ridge), n_items)
+            h, shared, whole = tracks.fit(track, others, is_used, ridge)
+            h = _shrunk(h, shared, whole, n_items)
             rows[track] = eye[track] - (h.unsqueeze(-1) * W).sum(1)
             tracks.clean(track, others, h)
     return torch.stack(rows, 1)
