@@ -33,7 +33,7 @@ data:
     balance: 0.5
 trainer:
   default_root_dir: runs/adapt
-  max_epochs: 8
+  max_epochs: 6
   precision: bf16-mixed
   gradient_clip_val: 0.01
   log_every_n_steps: 10

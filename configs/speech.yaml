@@ -1,4 +1,4 @@
-# Stage 1 of the bundled speech model: the music model's networks, moved to 16 kHz and trained on talkers.
+# Stage 1 of the bundled speech model. A music model's networks are moved to 16 kHz, and trained on talkers.
 # data.root is a corpus of speech. Give one of music in data.extra_roots, for `rest`.
 seed_everything: 10
 model:

@@ -2,8 +2,8 @@
 
     python scripts/benchmark_long.py STEMS [--beside CHECKOUT]
 
-The players are the validation clips' real stems, in a simulated room. With --beside, each command is also run by
-another checkout of this project, in turns with this one.
+The players are the validation clips' real stems, in a simulated room, and the talkers are in `speech` beside STEMS.
+With --beside, each command is also run by another checkout of this project, in turns with this one.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 RATE, LOOP_SECONDS = 48000, 20
 EIGHT_PLAYERS = "vocals,bass,drums,other,vocals-2,bass-2,drums-2,other-2"
+FOUR_TALKERS = "speech,speech-2,speech-3,speech-4"  # who take turns, and whom `separate` has to find and count
 HERE = Path(__file__).resolve().parent.parent
 
 
@@ -35,6 +36,7 @@ CASES = {
     "pair-long": Case("separate", "vocals,drums", 60),
     "band": Case("separate", "vocals,bass,drums,other", 5),
     "band-long": Case("separate", "vocals,bass,drums,other", 60),
+    "meeting-long": Case("separate", FOUR_TALKERS, 60, ("--labels",)),
     "debleed": Case("debleed", EIGHT_PLAYERS, 5),
     "debleed-long": Case("debleed", EIGHT_PLAYERS, 60),
     "images": Case("separate", EIGHT_PLAYERS, 40 / 60, ("--images",), 7),
@@ -61,10 +63,14 @@ def write_recording(path: Path, case: Case, stems: Path) -> None:
 
     names = case.names.split(",")
     clips = sorted((stems / "valid").iterdir())
-    files = [audio.AudioFile(clips[name.endswith("-2")] / f"{name.removesuffix('-2')}.flac") for name in names]
-    played = torch.stack(
-        [audio.resample(each.read()[0], each.sample_rate, RATE)[: LOOP_SECONDS * RATE] for each in files]
-    )
+    paths = [clips[name.endswith("-2")] / f"{name.removesuffix('-2')}.flac" for name in names]
+    is_talk, n_samples = case.names == FOUR_TALKERS, LOOP_SECONDS * RATE
+    files = map(audio.AudioFile, sorted(stems.parent.glob("speech/valid/*/*"))[:4] if is_talk else paths)
+    signals = [audio.resample(each.read()[0], each.sample_rate, RATE) for each in files]
+    if is_talk:
+        played = torch.block_diag(*(each[: n_samples // len(names)] / each.std() for each in signals))
+    else:
+        played = torch.stack([each[:n_samples] for each in signals])
     if case.command == "debleed":
         places = [np.array([1 + 1.4 * (n % 4), 1.5 + 2 * (n // 4), 1.2]) for n in range(len(names))]
         responses = simulation.simulate(
@@ -86,6 +92,7 @@ def measure(case: Case, stems: Path, checkouts: list[Path], rounds: int) -> None
         writer.start()
         writer.join()
         names = ["--tracks" if case.command == "debleed" else "--sources", case.names]
+        names = [] if case.names == FOUR_TALKERS else names
         arguments = ["-m", "lightning_posm", case.command, str(path), *names, *case.options]
         arguments += ["--out", f"{folder}/out", "--overwrite"]
         turns = [[run(arguments, checkout) for checkout in checkouts] for _ in range(rounds)]

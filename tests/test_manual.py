@@ -27,6 +27,7 @@ SMALLER = {
     "test": ["--trainer.limit_test_batches=1"],
     "predict": ["--trainer.limit_predict_batches=1"],
     "configs/quick.yaml": ["--model.separation.n_outer=2"],
+    "configs/adapt.yaml": ["--data.groups=[[vocals,drums]]"],
     "configs/band.yaml": ["--model.network.width=1"],
     "configs/full_band.yaml": ["--model.width=1"],
     "configs/quality.yaml": ["--model.width=1", "--model.instruments=[vocals,bass,drums]"],
@@ -78,7 +79,7 @@ def run_commands(page, patch):
             smaller = [option for word in words for option in SMALLER.get(word, [])]
             if words[0] == "evaluate" and not {"--sources", "mixtures.csv"} & set(words):
                 smaller += ["--sources=vocals,drums", "--alphas=0.5"]
-            if words[0] == "fit" and "--data.root" not in words:
+            if words[0] == "fit" and not {"--data.root", "--data.recordings"} & set(words):
                 smaller += ["--data.root=CORPUS"]
             cli(*(word.replace("0:10", "0:01") for word in words), *smaller)
         elif words[:1] == ["scripts/benchmark_long.py"]:  # It forks, so it needs a process that hasn't used torch.
@@ -107,6 +108,9 @@ def inputs(kits, tmp_path_factory):
     tracks = on_stage(seconds=3)[0]
     audio.write_stems(folder / "session", ["12_LeadVox", "08_BassDI", "03_Overheads"], [tracks], 8000)
     audio.write_stems(folder, ["vocals", "drums"], [tracks[::2]], 8000)
+    (folder / "TAKES").mkdir()
+    for seconds in range(3, 7):
+        audio.write_wav(folder / f"TAKES/{seconds}.wav", in_a_room(seconds=seconds).sum(0), 8000)
     (folder / "DIR").mkdir()
     for name in ("rehearsal.wav", "meeting.wav", "take.wav", "DIR/take.wav"):
         audio.write_wav(folder / name, in_a_room(seconds=3).sum(0), 8000)

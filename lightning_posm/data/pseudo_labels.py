@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import chain, islice, zip_longest
 from pathlib import Path
+from statistics import median_high
 
 import numpy as np
 import torch
@@ -136,13 +137,19 @@ def hold_talk(recordings: Path, model: Model) -> bool:
 
 
 def with_validation(tracks: Sequence[Track]) -> list[Track]:
-    """Hold out some clips of each instrument, from all over the recordings."""
-    by_source, held_out = defaultdict(list), set()
+    """Hold out some clips of each instrument, from all over the recordings.
+
+    They are of the longer half, since a mixture ends with its shortest clip.
+    """
+    by_source: dict[str, dict[str, int]] = defaultdict(dict)
     for track in tracks:
-        by_source[next(iter(track.stems))].append(track.name)
-    for own in by_source.values():
-        count = min(MOST_HELD_OUT, int(HELD_OUT_SHARE * len(own)))
-        held_out |= {own[(2 * n + 1) * len(own) // (2 * count)] for n in range(count)}
+        ((source, path),) = track.stems.items()
+        by_source[source][track.name] = path.stat().st_size
+    held_out = set()
+    for sizes in by_source.values():
+        count, median = min(MOST_HELD_OUT, int(HELD_OUT_SHARE * len(sizes))), median_high(sizes.values())
+        longer = [name for name, size in sizes.items() if size >= median]
+        held_out |= {longer[(2 * n + 1) * len(longer) // (2 * count)] for n in range(count)}
     return [replace(track, split="valid") if track.name in held_out else track for track in tracks]
 
 
