@@ -16,7 +16,7 @@ from lightning_posm.errors import InputError, require
 
 PARTIAL = ".partial-"  # starts the name of a folder that is being written
 LOCK = ".lock"
-MARK_REACH = 4096  # bytes from either end of a file, within which its mark lies
+MARK_REACH = 4096  # A file's mark lies within so many bytes of either end.
 # Ctrl-C, termination, and a closed terminal, which Windows doesn't signal.
 ENDING_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
 

@@ -74,7 +74,7 @@ _VOICE_TYPES = set(
 _MICROPHONE_MODEL = (
     r"(?i)(?<![a-z0-9])((sm|md|re|km|tlm|nt|at|akg|beta ?|mkh|dpa)-?\d{1,4}|[cdemru]-?\d{2,3}|d6|i5)[a-z]?(?![a-z0-9])"
 )
-FIRST_NAMES = {"tom", "kit", "viola", "rhodes"}  # of people too
+FIRST_NAMES = {"tom", "kit", "viola", "rhodes"}  # People are called by these too.
 _AMPLIFIER = {"amp", "cab"}
 _SIDES = set("l r c left right centre center".split())
 _POSITIONS = _SIDES | set("spot mic mics close far in out top bottom btm bot hi lo high low stereo mono".split())
@@ -114,7 +114,7 @@ def clean(names: Sequence[str]) -> list[str]:
 
 
 def source_names(names: Sequence[str]) -> list[str]:
-    """As `clean`, and checked to be distinct."""
+    """The `clean` names, checked to be distinct."""
     cleaned = clean(names)
     for name in cleaned:
         require(cleaned.count(name) == 1, f"The source {name!r} is named twice. Name each once.")
@@ -132,7 +132,7 @@ def numbered(names: Sequence[str]) -> list[str]:
 
 @lru_cache(4096)
 def kind(name: str) -> str:
-    """Without the number of a second player: speech-2 is speech."""
+    """The name without the number of a second player: speech-2 is speech."""
     return re.sub(r"(?<=.)-\d+$", "", name)
 
 

@@ -12,7 +12,7 @@ BLOCK = 1 << 17
 
 
 def reblock(blocks: Iterable[Tensor], size: int) -> Iterator[Tensor]:
-    """The same samples in blocks of `size`, and a shorter last one."""
+    """Cut the samples into blocks of `size`, and a shorter last one."""
     waiting: list[Tensor] = []
     count = 0
     for block in blocks:
@@ -40,7 +40,7 @@ def side_by_side(
 
 
 def shifted(blocks: Iterable[Tensor], delay: int) -> Iterator[Tensor]:
-    """With `delay` samples of silence in front, or without that many if it is negative."""
+    """Put `delay` samples of silence in front, or drop that many if it is negative."""
     for block in blocks:
         while delay > 0:
             yield block.new_zeros(len(block), min(delay, BLOCK))
@@ -113,7 +113,7 @@ def with_delayed_copies(blocks: Iterable[Tensor], delays: Sequence[tuple[int, in
 
 
 def with_gaps(blocks: Iterable[Tensor], gaps: Sequence[tuple[int, int]]) -> Iterator[Tensor]:
-    """With silence put in. Each of `gaps` is the sample before which it goes, and its length."""
+    """Put silence into the blocks. Each of `gaps` is the sample before which it goes, and its length."""
     done = 0
     for block in blocks:
         inside = [(at - done, length) for at, length in gaps if done <= at < done + block.shape[-1]]

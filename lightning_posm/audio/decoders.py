@@ -17,8 +17,9 @@ from lightning_posm.audio import parts, wave
 from lightning_posm.audio.blocks import BLOCK, shifted, side_by_side
 from lightning_posm.errors import InputError, require
 
-MISREAD_BY_LIBSNDFILE = ("MP3", "OGG", "W64")  # its bit reservoir; chains and the order of channels; floats
-SHORTEST_GAP, LONGEST_GAP = 0.06, 60.0  # seconds that are missing in an Ogg stream, and are filled with silence
+# It mishandles MP3's bit reservoir, Ogg's chains and order of channels, and Wave64's floats.
+MISREAD_BY_LIBSNDFILE = ("MP3", "OGG", "W64")
+SHORTEST_GAP, LONGEST_GAP = 0.06, 60.0  # A gap of so many seconds in an Ogg stream is filled with silence.
 _RAW_SUBTYPES: dict[tuple[int, float], str] = {
     (wave.PCM, 1): "PCM_U8",
     (wave.FLOATS, 4): "FLOAT",

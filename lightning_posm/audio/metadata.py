@@ -38,7 +38,7 @@ class Metadata:
         return cls(stamp, bext, ixml, channel_mask, tuple(chunks))
 
     def track_names(self) -> dict[int, str]:
-        """By channel: from iXML's track list, or else from the lines that recorders put in bext's description."""
+        """Each channel's name, from iXML's track list, or else from a recorder's lines in bext's description."""
         names = {}
         for number, track in enumerate(_parsed(self.ixml).iter("TRACK"), 1):
             index = track.findtext("INTERLEAVE_INDEX", "").strip()

@@ -103,7 +103,7 @@ class Window(io.RawIOBase):
 
 
 def _frame_size(data: Bytes, position: int) -> int:
-    """Of the layer III frame at `position`, or 0 if there is none."""
+    """The size in bytes of the layer III frame at `position`, or 0 if there is none."""
     head = data[position : position + 4]
     if len(head) < 4 or head[0] != 0xFF or head[1] & 0xE6 != 0xE2:
         return 0

@@ -147,7 +147,7 @@ class Iteration:
         return self.problem.source_model.network_output(self.state.sources)
 
     def spatial_fit(self) -> SpatialFit:
-        """For `PoSMIDLMA.fit(..., start=)`."""
+        """The spatial model's fit, as `PoSMIDLMA.fit(..., start=)` takes it."""
         return SpatialFit(self.state.spatial, self.problem.mixture.colouring)
 
     def _precision(self) -> Tensor:

@@ -12,7 +12,7 @@ import math
 import torch
 from torch import Tensor
 
-ROOT_STEPS = 24  # each closes a factor of 4 between eigenvalues, until they converge quadratically
+ROOT_STEPS = 24  # Each closes a factor of 4 between eigenvalues, until they converge quadratically.
 
 
 def pack(matrices: Tensor) -> Tensor:
@@ -40,13 +40,13 @@ def trace(packed: Tensor) -> Tensor:
 
 
 def loaded(packed: Tensor, share: float, least: float) -> Tensor:
-    """With `share` of the trace, and `least`, added to the diagonal."""
+    """Add `share` of the trace, and `least`, to the diagonal."""
     eye = torch.eye(math.isqrt(packed.shape[-2]), dtype=packed.dtype, device=packed.device).reshape(-1, 1)
     return torch.addcmul(packed, trace(packed) * share + least, eye)
 
 
 def log_determinant(packed: Tensor) -> Tensor:
-    """Of positive definite matrices: (..., M^2, bins) -> (..., 1, bins)."""
+    """The log determinants of positive definite matrices: (..., M^2, bins) -> (..., 1, bins)."""
     if packed.shape[-2] == 4:
         return _determinant(packed).log()
     return torch.linalg.slogdet(unpack(packed).movedim(-1, -3)).logabsdet.unsqueeze(-2)

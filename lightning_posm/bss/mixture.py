@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_posm.bss import hermitian
 from lightning_posm.bss.stft import STFT
 
-QUIETEST_BIN = 1e-12  # of the mean power: a silent bin is scaled as if it were this loud
+QUIETEST_BIN = 1e-12  # A silent bin is scaled as if it had this share of the mean power.
 WHITENING_LOAD = 1e-10
 
 
@@ -35,7 +35,7 @@ class Mixture(NamedTuple):
 
 
 def whiten(spectrogram: Tensor) -> Mixture:
-    """Of (batch, mics, bins, frames)."""
+    """Whiten each bin of (batch, mics, bins, frames)."""
     x = spectrogram.transpose(1, 2).to(torch.complex128, memory_format=torch.contiguous_format)
     covariance = x @ x.mH / x.shape[-1]
     power = covariance.diagonal(dim1=-2, dim2=-1).real.mean(-1)[..., None, None]

@@ -26,7 +26,7 @@ POOLED_FRAMES, LASTING_FRAMES, FRAMES_OF_A_SEED = 3, 15, 36
 LEAST_DISTANCE = 0.135  # A place that is no further than this from the others is one of them, or a blend of two.
 LEAST_SECONDS = 0.5  # A place that leads for a shorter time counts for less.
 FEW_POINTS = 5.0  # A frame with no more onsets than this says little.
-SOUNDING_SHARE = 0.3  # of a frame's onsets, from which a place is sounding
+SOUNDING_SHARE = 0.3  # A place with this share of a frame's onsets is sounding.
 LEAD_FRAMES, RINGING_FRAMES = 6, 10  # A source counts as sounding for so long before and after its onsets.
 
 
@@ -61,7 +61,7 @@ def spectrogram(waveform: Tensor, sample_rate: float) -> Tensor:
 
 
 def is_sounding(shares: Tensor) -> Tensor:
-    """From `Places.shares`, 1 in the frames in which a source may be heard and else 0."""
+    """Turn `Places.shares` into 1 in the frames in which a source may be heard, and 0 in the others."""
     leads = (shares > SOUNDING_SHARE).to(shares.dtype)
     lasting = max_pool1d(-max_pool1d(-leads, 3, 1, 1), 3, 1, 1)
     return max_pool1d(pad(lasting, (RINGING_FRAMES, LEAD_FRAMES)), RINGING_FRAMES + LEAD_FRAMES + 1, 1)

@@ -99,7 +99,7 @@ class PoSMIDLMA(nn.Module):
         return PoSMIDLMA(**arguments | changes)
 
     def with_fixed_alpha(self, **changes: Any) -> "PoSMIDLMA":
-        """As `replace`, but an alpha of "auto" is first turned into the number and the warm-up that it starts with."""
+        """A copy with `changes`, in which an alpha of "auto" is the number and the warm-up that it starts with."""
         return self.replace(**asdict(self.settings.with_fixed_alpha()) | changes)
 
     def quickest_on(self, n_mics: int) -> "PoSMIDLMA":

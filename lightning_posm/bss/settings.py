@@ -131,7 +131,7 @@ def source_model_of(settings: Settings) -> SourceModel:
 
 
 def guided_model_of(settings: Settings, deviation: Tensor) -> SourceModel:
-    """The same product, with a known `deviation` (sources, bins, frames) in the networks' place."""
+    """The settings' product, with a known `deviation` (sources, bins, frames) in the networks' place."""
     networks = networks_of(settings)
     return Product([Known(deviation, networks.weight, networks.epsilon, networks.floor), _nmf_of(settings)])
 

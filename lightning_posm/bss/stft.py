@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from lightning_posm.errors import require
 
-RUN_SAMPLES = 1 << 20  # in the frames of all signals
+RUN_SAMPLES = 1 << 20  # The frames of all signals that are transformed at once hold so many.
 _WINDOWS: dict[str, Callable[..., Tensor]] = {
     "hamming": torch.hamming_window,
     "hann": torch.hann_window,
@@ -112,7 +112,7 @@ def at_rate(stft: STFT, ratio: float) -> STFT:
 
 
 def lengthened(stft: STFT) -> STFT:
-    """The same frames with a window twice as long, which holds more of a room's reverberation."""
+    """An STFT with the same frames and a window twice as long, which holds more of a room's reverberation."""
     return STFT(2 * stft.n_fft, stft.hop_length, "hann")
 
 
@@ -137,7 +137,7 @@ class Transforms:
 
     @property
     def hop(self) -> int:
-        """In samples of the recording."""
+        """The hop, in samples of the recording."""
         return self.at_rate(self.stft).hop_length
 
     def at_rate(self, stft: STFT) -> STFT:
@@ -154,9 +154,11 @@ class Transforms:
 
     def analyse(self, waveform: Tensor, stft: STFT, every: int = 1, first_band: int = 0) -> list[Tensor]:
         """The `bands` of (channels, samples) from `first_band` on. The upper ones have only `every` so many frames."""
+        if first_band and self.ratio <= 1:
+            return []
         at_rate, joined, done = self.at_rate(stft), list[Tensor](), 0
         n_frames = at_rate.n_frames(waveform.shape[-1])
-        for run in at_rate.in_runs(waveform) if self.ratio > 1 or not first_band else ():
+        for run in at_rate.in_runs(waveform):
             for index, band in enumerate(self.bands(run, stft)[first_band:]):
                 step = every if index + first_band else 1
                 if not done:

@@ -66,12 +66,12 @@ def _fit_for_blas(gradient: Tensor | None) -> Tensor | None:
 
 
 def detached(state: T) -> T:
-    """The same values, without their history."""
+    """The state's values, without their history."""
     return map_tensors(Tensor.detach, state)
 
 
 def detached_for_now(state: T) -> tuple[T, Callable[[T], T]]:
-    """As `detached`, with a function that gives a later state's unchanged tensors their history back."""
+    """The `detached` state, and a function that gives a later state's unchanged tensors their history back."""
     originals: dict[int, tuple[Tensor, Tensor]] = {}
 
     def detach(tensor: Tensor) -> Tensor:

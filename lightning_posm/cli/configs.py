@@ -14,7 +14,8 @@ from lightning_posm.text import read_text, read_yaml
 log = logging.getLogger(__name__)
 
 _PATH_KEY = r"(^|[._])(root|roots|rirs|dir|path|dirpath|weights|partners|kits|recordings|solos\..*)$"
-_OF_THE_MODEL = ("optimizer", "lr_scheduler")  # which LightningCLI has at the top, and our modules take as arguments
+# LightningCLI has these at the top, and our modules take them as arguments.
+_OF_THE_MODEL = ("optimizer", "lr_scheduler")
 
 
 def with_plain_configs(args: list[str], scratch: Path) -> list[str]:

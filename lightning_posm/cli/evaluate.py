@@ -81,7 +81,7 @@ def _shareable(argument: object) -> str:
 
 
 def _models(given: list[str], sources: list[str], trust_code: bool) -> dict[str, storage.Model]:
-    """By a short name of their own: as much of the end of their paths as tells them apart."""
+    """The models by a short name each: as much of the end of their paths as tells them apart."""
     if not given:
         return {"bundled": storage.load_model(storage.resolve(None, sources)).freeze()}
     paths = {Path(each): each for each in given}

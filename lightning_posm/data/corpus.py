@@ -158,8 +158,9 @@ def _tracks_in(folder: Path | None, split: str, named: Collection[str]) -> list[
         elif path.is_dir():
             for file in audio.list_audio(path):
                 add(path.name, file.stem, file)
-            for part in () if found[path.name] else filter(audio.list_audio, _subfolders(path)):
-                add(path.name, part.name, part)
+            if not found[path.name]:
+                for part in filter(audio.list_audio, _subfolders(path)):
+                    add(path.name, part.name, part)
     return [
         Track(name, split, _title(name).partition(" - ")[0], stems, mixtures.get(name))
         for name, stems in found.items()

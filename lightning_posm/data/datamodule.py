@@ -4,7 +4,7 @@ import logging
 import os
 from dataclasses import replace
 from fnmatch import fnmatchcase
-from itertools import chain
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +40,7 @@ from lightning_posm.names import REST, clean
 log = logging.getLogger(__name__)
 
 RESIDENT_SHARE = 0.25  # A corpus stays on the GPU if it takes less than this share of the memory.
-MOST_WORKERS = 4  # by default. They only cut excerpts
+MOST_WORKERS = 4  # No more are started by default, since they only cut excerpts.
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
 
@@ -198,8 +198,8 @@ class StemDataModule(LightningDataModule):
         self.measured = places if self.rirs else []
         if self.training_rirs and "train" in splits:
             self.measured = rooms.load_rooms(self.training_rirs, self.sample_rate)
-        for room in [] if self.scenes else self.measured:
-            for group in self.groups + self.extra_groups:
+        if not self.scenes:
+            for room, group in product(self.measured, self.groups + self.extra_groups):
                 room.check(len(group), len(group))
         cached = cache.cache_tracks(tracks, self.sample_rate, self.cache_dir)
         if self._rank()[0] == 0:
@@ -277,9 +277,10 @@ class StemDataModule(LightningDataModule):
                 )
             self.images, self.scenes = True, None
         tracks += [track for name, folder in self.solos.items() for track in list_solos(name, folder)]
-        for extra in self.extra_roots if "train" in splits else []:
+        if "train" in splits and self.extra_roots:
             held_out = {path.resolve() for track in tracks if track.split != "train" for path in track.stems.values()}
-            more = (track for track in corpus.list_tracks(extra, named, hold_out=False) if track.split == "train")
+            extra = chain.from_iterable(corpus.list_tracks(each, named, hold_out=False) for each in self.extra_roots)
+            more = (track for track in extra if track.split == "train")
             tracks += [track for track in more if held_out.isdisjoint(map(Path.resolve, track.stems.values()))]
         tracks = [
             track

@@ -39,7 +39,7 @@ def on_some(rows: Tensor, is_chosen: np.ndarray, effect: Callable[[Tensor], Tens
 
 
 def rms(signals: Tensor, axes: tuple[int, ...] = (-1,)) -> Tensor:
-    """With the axes kept. On a CPU it is several times quicker than `std`."""
+    """The root mean square, with the axes kept. On a CPU it is several times quicker than `std`."""
     return torch.linalg.vector_norm(signals, dim=axes, keepdim=True) / math.prod(signals.shape[n] for n in axes) ** 0.5
 
 

@@ -22,7 +22,7 @@ from lightning_posm.errors import InputError, require
 from lightning_posm.progress import track_progress
 
 BLOCKS_PER_SECOND = 2  # at which silence is judged
-MARGIN_SECONDS = 0.01  # are read on either side of an excerpt that is resampled
+MARGIN_SECONDS = 0.01  # This much is read on either side of an excerpt that is resampled.
 
 
 class Header(NamedTuple):

@@ -119,7 +119,7 @@ class _Case:
         return choose_excerpt(self.players, self.length, min(stem.n_samples for stem in self.stems))
 
     def reversed(self) -> "_Case":
-        """The same mixture, with its sources named in the other order."""
+        """This mixture, with its sources named in the other order."""
         return _Case(self.players[::-1], self.sources[::-1], self.condition, self.responses.flip(0), self.length)
 
 

@@ -92,7 +92,7 @@ class Teacher:
         return stems, separator.stream(recording)
 
     def _of_session(self, recording: Recording) -> tuple[list[str | None], Iterable[Tensor]]:
-        """The same for close microphones. A player's stem is the sum of their cleaned tracks."""
+        """The names and stems of close microphones. A player's stem is the sum of their cleaned tracks."""
         channels = list(range(recording.n_channels))
         recording.check_limits(channels)
         session = clocks.aligned(recording, channels, is_session=True)
@@ -127,11 +127,12 @@ def list_takes(folder: Path) -> Iterator[tuple[Path, ...]]:
 def hold_talk(recordings: Path, model: Model) -> bool:
     """Whether most of the first few takes are conversations, as far as the model's estimator can tell."""
     network, votes = storage.estimator_of(model), []
-    for take in islice(list_takes(recordings), N_VOTING_TAKES) if network and recordings.is_dir() else ():
+    if network is None or not recordings.is_dir():
+        return False
+    for take in islice(list_takes(recordings), N_VOTING_TAKES):
         with suppress(InputError):  # It is named when it is separated.
             surveyed = survey(Recording.open(take), MicrophoneArray(2, None))
             heard = surveyed.excerpt(detection.LISTENING_SECONDS)[surveyed.ref_mic, None]
-            assert network
             votes.append(detection.is_talk(heard, surveyed.recording.sample_rate, network))
     return 2 * sum(votes) > len(votes)
 

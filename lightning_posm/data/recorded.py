@@ -46,7 +46,7 @@ def are_recorded(tracks: Sequence[corpus.Track], folder: Path) -> bool:
 def cache_images(
     tracks: Sequence[corpus.Track], sample_rate: int | None, folder: Path, named: Collection[str] = ()
 ) -> list[CachedTrack]:
-    """As `cache.cache_tracks`, with every channel kept. Without `sample_rate`, a track keeps its first file's.
+    """Decode the tracks into the cache with all their channels. Without `sample_rate`, a track keeps its first file's.
 
     Args:
         named: Sources that the user asked for. Any other file that is called noise is no source.

@@ -13,7 +13,7 @@ from lightning_posm.data import effects
 from lightning_posm.data.cache import CachedTrack
 from lightning_posm.errors import require
 
-REDRAWS = 8  # at most, to give a second player of one instrument another track
+REDRAWS = 8  # A second player of one instrument is drawn at most this often, to get another track.
 SHARES = ("reverb", "interferers", "balance", "same_track", "studio")
 OVERDUBBED, OVERDUB_DB = ("vocals", "guitar", "other"), (-16, 0)
 AMPLIFIED = ("guitar", "other")
@@ -139,7 +139,7 @@ class StemSampler:
         return rows.mul_(0.1 * gains / (effects.rms(rows) + 1e-6) if options.normalise else gains)
 
     def _cumulative_chances(self) -> np.ndarray:
-        """Over the stems. Those of source n share the stretch from n to n + 1."""
+        """The stems' cumulative chances. Those of source n share the stretch from n to n + 1."""
         power = 1 - self.augmentation.balance
         weights = (np.diff(self.first_blocks) if self.augmentation.skip_silence else self.sizes) ** float(power)
         origins = np.unique([self.tracks[n].origin for n in self.track_of], return_inverse=True)[1]

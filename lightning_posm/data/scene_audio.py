@@ -81,7 +81,7 @@ def noise_of(
 
 
 def own_images(images: Tensor, tracks: Sequence[int]) -> Tensor:
-    """From (batch, sources, tracks, samples), each close track's own source."""
+    """Each close track's own source, out of images (batch, sources, tracks, samples)."""
     return torch.stack([images[:, source, track] for track, source in enumerate(tracks)], 1)
 
 

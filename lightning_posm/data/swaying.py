@@ -19,7 +19,7 @@ SLOWEST, QUICKEST = 0.04, 0.6  # Hz
 # A step also turns the direction a little. For a step of one metre, these are the spreads of what then differs between
 # the microphones: the length of the path in metres, and the direct sound's gain.
 PATH_SPREAD, GAIN_SPREAD = 0.08, 0.6
-N_MOMENTS = 512  # at which the movement is computed
+N_MOMENTS = 512  # The movement is computed at so many.
 
 
 def swayed(parts: Tensor, responses: Tensor, metres: np.ndarray, sample_rate: int, rng: np.random.Generator) -> Tensor:

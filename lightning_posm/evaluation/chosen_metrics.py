@@ -59,7 +59,7 @@ class ChosenMetric:
 
 
 def choose_metrics(given: Sequence[str]) -> list[ChosenMetric]:
-    """From pesq, stoi, class paths, and YAML files with `class_path` and `init_args`. Like a config, this runs code."""
+    """The metrics that are named by pesq, stoi, a class path or a YAML file. Like a config, this runs code."""
     chosen: dict[str, ChosenMetric] = {}
     for word in dict.fromkeys(given):
         if word.lower() in KNOWN:

@@ -13,7 +13,7 @@ from lightning_posm.errors import require
 from lightning_posm.evaluation.methods import Method, digest
 from lightning_posm.weights.storage import Model
 
-LENGTH_TOLERANCE = 1.0  # seconds, which an STFT's padding or its last frame may account for
+LENGTH_TOLERANCE = 1.0  # An STFT's padding or its last frame may account for so many seconds.
 
 
 @dataclass(frozen=True)

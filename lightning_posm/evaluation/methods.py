@@ -25,7 +25,7 @@ from lightning_posm.weights import Model, classes
 from lightning_posm.weights.header import OWN_MODELS
 
 EXTENSIONS = ("nmf_warmup", "consistency", "unscaled_nmf", "context", "wiener_refit", "post_filter")
-PLAIN = "paper:"  # before a user's model
+PLAIN = "paper:"  # This prefix runs a user's model in the paper's system.
 SWEPT = (
     "posm",
     "posm-listing",
@@ -100,7 +100,7 @@ class Method:
         return separate_known(separator, mixture, device=device).cpu(), self.uses_networks
 
     def fingerprint(self, model: Model) -> str:
-        """Of all that the method's scores depend on, but for the mixtures."""
+        """A digest of all that the method's scores depend on, but for the mixtures."""
         info = model.info
         parts: list[Any] = [
             info.sample_rate,
@@ -222,7 +222,7 @@ def _with_seed(model: nn.Module, seed: int) -> nn.Module:
 
 
 def _own_method(path: str) -> Method:
-    """From the path of a class or a function, or from a YAML file with `class_path`. Like a config, this runs code.
+    """The method that a class, a function or a YAML file with `class_path` names. Like a config, this runs code.
 
     A source model or a spatial model takes its place in the default separator, or after `PLAIN` in the paper's system.
     """

@@ -36,7 +36,9 @@ def differences(rows: Iterable[Mapping[str, Any]]) -> list[dict[str, Any]]:
     for label, against in permutations(scored, 2):
         leads: dict[str, list[tuple[Mapping[str, Any], float]]] = defaultdict(list)
         for key, row in scored[label].items():
-            for pair in (ALL, row["pair"]) if key in scored[against] else ():
+            if key not in scored[against]:
+                continue
+            for pair in (ALL, row["pair"]):
                 leads[pair].append((row, row["sdri"] - scored[against][key]["sdri"]))
         table += [{"label": label, "against": against, "pair": pair} | _lead(each) for pair, each in leads.items()]
     return table

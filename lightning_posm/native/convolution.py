@@ -58,7 +58,7 @@ def with_convolution(features: Tensor, layer: nn.Conv2d) -> Tensor:
 
 @cache
 def _transform(patch_taps: int) -> Tensor:
-    """From a filter's taps to a tile's points."""
+    """The matrix that maps a filter's taps to a tile's points."""
     along_frames = torch.tensor(TO_POINTS, **loading.FLOATS) / DENOMINATOR
     return along_frames if patch_taps == 1 else torch.kron(along_frames, along_frames)
 

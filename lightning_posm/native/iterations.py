@@ -20,9 +20,9 @@ from lightning_posm.bss.spatial.demixing import Demixer, DemixingState
 from lightning_posm.bss.tensors import are_plain, map_tensors
 from lightning_posm.native import loading
 
-MOST_MICS = 8  # which bounds the kernel's stack
+MOST_MICS = 8  # This bounds the kernel's stack.
 FIXED_SOURCE_MODELS = (Networks, Known, Laplace, Activity)  # The inner iterations leave these as they are.
-MOST_SOURCES, MOST_BASES = 16, 200  # which bound its stack
+MOST_SOURCES, MOST_BASES = 16, 200  # These bound it too.
 TILE = 20  # as in job.h
 
 _COUNTS = "n_bins n_frames padded_frames n_sources n_mics n_bases padded_bases model n_iterations n_unscaled n_threads"
@@ -44,7 +44,7 @@ class Layout:
         return {"load": demixing.COVARIANCE_LOAD[torch.float32], "tiny": demixing.TINY}
 
     def n_unscaled(self, state: Any, n_iterations: int) -> int:
-        """Of the iterations, how many fit the NMF to W x."""
+        """How many of the iterations fit the NMF to W x."""
         return n_iterations
 
     def observations(self) -> Tensor:

@@ -42,6 +42,6 @@ def load() -> Kernel | None:
 
 
 def fields(counts: str, guards: str, arrays: str) -> list[tuple[str, type]]:
-    """Of a C structure that has these names in this order."""
+    """The fields of a C structure that has these names in this order."""
     kinds = ((counts, ctypes.c_int64), (guards, ctypes.c_double), (arrays, ctypes.c_void_p))
     return [(name, kind) for names, kind in kinds for name in names.split()]

@@ -137,7 +137,7 @@ def _with_length(spectrum: Tensor, n_bins: int) -> Tensor:
 
 
 def _with_bins_adjacent(given: Features) -> Features:
-    """In memory, as the network reads them. A spatial model's beams have their frames adjacent."""
+    """Lay the features out in memory as the network reads them. A spatial model's beams have their frames adjacent."""
     beam, expected = (each if each is None else each.mT.contiguous().mT for each in (given.beam, given.expected))
     return given._replace(beam=beam, expected=expected)
 
@@ -162,7 +162,7 @@ def _features(given: Features) -> list[Tensor]:
 
 
 class _Reader(nn.Linear):
-    """From the bins of a patch in each of the first few features, one feature after the other, to its channels."""
+    """Maps the bins of a patch to its channels. It may be given only the first few features."""
 
     def __init__(self, patch_size: int, width: int) -> None:
         super().__init__(N_FEATURES * patch_size, width)

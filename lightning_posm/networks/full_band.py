@@ -28,7 +28,7 @@ class Masks(NamedTuple):
     claim: Tensor  # its share of all that no source keeps
 
     def apply(self, stems: Tensor, alternatives: Tensor, mixture: Tensor | None) -> Tensor:
-        """To (..., sources, frames, bins). The results sum to the `mixture`, where there is one."""
+        """Mask stems (..., sources, frames, bins). The results sum to the `mixture`, where there is one."""
         of_alternatives = self.kept * self.blend
         of_stems = self.kept - of_alternatives
 

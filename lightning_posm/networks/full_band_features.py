@@ -26,20 +26,20 @@ from lightning_posm.networks.filterbank import bands_below, filterbank
 
 LONG_TRANSFORM = STFT(16384, 8192, "sine")  # at 44.1 kHz
 LOAD = 1e-5  # of the mixture's power in a bin
-SUMMED_FRAMES = 16  # that are summed at a time, which stay in the processor's cache
-RECENT_FRAMES = 8  # over which bleed reverberates. A power of 2
-RUN_FRAMES, MOST_RUNS = 8, 80  # a source rests or plays for a whole run. The gains are fitted to so many
-FIRST_QUANTILE = 0.1  # of the runs, which are at first taken to be rests
-PLAYS_FROM = 2.0  # times the predicted power
+SUMMED_FRAMES = 16  # So many are summed at a time, and stay in the processor's cache.
+RECENT_FRAMES = 8  # Bleed reverberates for this long. It must be a power of 2.
+RUN_FRAMES, MOST_RUNS = 8, 80  # A source rests or plays for a whole run. The gains are fitted to so many runs.
+FIRST_QUANTILE = 0.1  # This share of the runs is at first taken to be rests.
+PLAYS_FROM = 2.0  # A source plays if it has this many times the predicted power.
 STEPS, OVERRELAXATION = 5, 1.3
-ENVELOPE_FRAMES, ENVELOPE_BANDS = 6, 5  # over which the lower envelope is smoothed
-ENVELOPE_STEPS = 7  # of so many frames each. What lasts less long is left out of the lower envelope
+ENVELOPE_FRAMES, ENVELOPE_BANDS = 6, 5  # The lower envelope is smoothed over so many.
+ENVELOPE_STEPS = 7  # What lasts for fewer steps of `ENVELOPE_FRAMES` is left out of the lower envelope.
 ENVELOPE_BIAS = 1.5  # a noise's mean power over its lower envelope
 N_ARRAY_FEATURES, N_CLOSE_FEATURES = 12, 17
 FLOOR = 1e-8  # of the usual power
 MUTED = 1e-5  # A close track is muted in a frame if no band has more than this share of the usual power.
-COMMON_BINS = 180  # that a recording of any rate from 8 kHz has. Its level is measured there
-PANNING_BINS = 30  # from which the level difference between two microphones tells of direction
+COMMON_BINS = 180  # A recording of any rate from 8 kHz has so many, and its level is measured in them.
+PANNING_BINS = 30  # From this bin up, the level difference between two microphones tells of direction.
 
 
 def blocked(pair: Tensor, stems: Tensor) -> Tensor:
@@ -172,7 +172,7 @@ class FullBandInput(NamedTuple):
 
 
 def of_array(pair: Tensor, stems: Tensor, linear: Tensor, blocked: Tensor, sources: Sequence[str]) -> FullBandInput:
-    """From the reference microphone and one other, and what the two hear with each source `blocked`."""
+    """The input for a `pair` that starts with the reference, and for what it hears with each source `blocked`."""
     bank, mixture = filterbank(pair.shape[-1], pair.real), pair[:1]
     by_mic = power(pair)
     unit = by_mic[0, :, :COMMON_BINS].mean() + 1e-30
@@ -181,7 +181,7 @@ def of_array(pair: Tensor, stems: Tensor, linear: Tensor, blocked: Tensor, sourc
         return bank.pool(powers) / unit + FLOOR
 
     def with_the_others(spectra: Tensor) -> tuple[Tensor, Tensor]:
-        """Of two stems, each is what the other leaves of the mixture."""
+        """The power of each stem and of the others. With two stems, each is what the other leaves of the mixture."""
         own = pooled(power(spectra))
         return own, own.flip(0) if len(spectra) == 2 else pooled(power(mixture - spectra))
 
@@ -208,7 +208,7 @@ def of_array(pair: Tensor, stems: Tensor, linear: Tensor, blocked: Tensor, sourc
 def of_close_tracks(
     tracks: Tensor, stems: Tensor, sources: Sequence[str], players: Sequence[int], separated_bins: int | None
 ) -> FullBandInput:
-    """From close microphones, in whose spectra a track's usual power in `COMMON_BINS` is about 1."""
+    """The network's input for close microphones, in whose spectra a track's usual power in `COMMON_BINS` is about 1."""
     bank = filterbank(tracks.shape[-1], tracks.real)
     heard, stem, removed = (bank.pool(power(each)) + FLOOR for each in (tracks, stems, tracks - stems))
     is_muted = heard.amax(-1) < MUTED
@@ -270,5 +270,5 @@ def _compared(power: Tensor, to: Tensor) -> Tensor:
 
 
 def _stacked(features: list[Tensor]) -> Tensor:
-    """On a last axis. Transposing them takes half as long as writing each one there."""
+    """The features on a last axis. Transposing them takes half as long as writing each one there."""
     return torch.stack(torch.broadcast_tensors(*features), -2).clamp_(-4, 4).mT.contiguous()

@@ -58,7 +58,7 @@ class FullyConnectedNetwork(nn.Module):
         return (self.outputs(inputs.to(next(self.parameters()).dtype)) * norm).mT
 
     def outputs(self, inputs: Tensor) -> Tensor:
-        """For `inputs`, standard deviations (..., frames, bins) in units of their norm."""
+        """The standard deviations (..., frames, bins) in units of their norm."""
         return self.blocks(inputs) * self.gain
 
     def inputs(self, magnitude: Tensor, frames: slice) -> tuple[Tensor, Tensor]:

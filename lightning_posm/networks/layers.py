@@ -10,8 +10,8 @@ from torch.nn.functional import silu
 
 from lightning_posm.bss.tensors import are_plain, kernel
 
-FEWEST_VALUES = 100_000  # of an input. Under that, setting up a convolution takes longer than it saves
-FEWEST_SOURCES = 3  # with fewer, the networks take little of the time
+FEWEST_VALUES = 100_000  # For a smaller input, setting up a convolution takes longer than it saves.
+FEWEST_SOURCES = 3  # With fewer, the networks take little of the time.
 
 
 def linear(features: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -67,7 +67,10 @@ class Level(nn.Module):
 
 
 def cpu_has_bfloat16() -> bool:
-    """In hardware. oneDNN also accepts older x86 processors with AVX-512, on which it imitates it."""
+    """Whether it has bfloat16 in hardware.
+
+    oneDNN also accepts older x86 processors with AVX-512, on which it imitates it.
+    """
     if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
     return torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()

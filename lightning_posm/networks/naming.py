@@ -26,7 +26,10 @@ class NamingInput(NamedTuple):
 
 
 def naming_input(waveforms: Tensor, sample_rate: int, is_rest: Tensor, close: bool) -> NamingInput:
-    """Of (stems, samples). A stem that `is_rest` may hold many players. `close` tracks have no level in common."""
+    """The features of (stems, samples).
+
+    A stem that `is_rest` may hold many players. `close` tracks have no level in common.
+    """
     stems = Transforms(TRANSFORM, sample_rate / SAMPLE_RATE, long_window=False).own_band(waveforms)
     unit = power(stems).mean((1, 2), keepdim=True)
     stems = stems * ((unit if close else unit.sum(0, keepdim=True)) + 1e-30).rsqrt()

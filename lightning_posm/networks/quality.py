@@ -47,7 +47,10 @@ def region_energy(spectra: Tensor) -> Tensor:
 
 
 def quality_input(stems: Tensor, is_rest: Tensor, close: bool) -> QualityInput:
-    """Of `short_spectra`. A stem that `is_rest` may hold many players. `close` tracks have no level in common."""
+    """The features of `short_spectra`.
+
+    A stem that `is_rest` may hold many players. `close` tracks have no level in common.
+    """
     pool = filterbank(stems.shape[-1], stems.real).pool
     unit = power(stems[..., :COMMON_BINS]).mean((1, 2), keepdim=True)
     unit = (unit if close else unit.sum(0, keepdim=True)) + 1e-20

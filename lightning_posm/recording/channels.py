@@ -14,18 +14,19 @@ from lightning_posm.recording.statistics import SEGMENTS_PER_SECOND, Statistics
 Faults = Iterator[tuple[int, str]]
 
 # Ratios of power
-DEAD = 3e-5  # a channel's to the loudest channel's
-DROP = 3e-3  # a channel's share of the sound at some moment, to its usual share
-EXACT = 1e-6  # what is left of a channel once scaled copies of others are taken away
-CODED = 0.05  # the same, if what is left is only noise
-FAINT = 1e-3  # the same, where a codec's rounding of each band's gain is a good part of what is left
-BASS_ONLY = 3e-3  # a channel's share of sound above the bass, to the greatest such share
+DEAD = 3e-5  # A channel with less than this share of the loudest channel's power is dead.
+DROP = 3e-3  # A channel has dropped out where its share of the sound is below this part of its usual share.
+EXACT = 1e-6  # A channel is a copy if less than this is left once scaled copies of others are taken away.
+CODED = 0.05  # This much may be left if it is only noise.
+FAINT = 1e-3  # This much may be left where a codec's rounding of each band's gain is a good part of it.
+# A channel holds only bass if its share of sound above that is below this part of the greatest such share.
+BASS_ONLY = 3e-3
 
 BASS_BINS = 100  # of the sampled spectra, which is 400 Hz
-RELATED = 0.04  # coherence beyond chance, from which two channels hear something in common
+RELATED = 0.04  # From this coherence beyond chance, two channels hear something in common.
 SHORT, ONE_SOURCE = 8, 0.55  # bins, and the coherence over so many at a time from which two channels hear one source
 STEADY = 3.6  # dB by which a bin's geometric mean lies below its mean: 2.5 for noise, and over 5 for music
-FEWEST_FRAMES = 12  # for coherence to mean anything
+FEWEST_FRAMES = 12  # With fewer, coherence means nothing.
 
 
 class Channels:
@@ -178,7 +179,7 @@ class Channels:
 
 
 def _coherence(first: Tensor, second: Tensor) -> float:
-    """Of two (bins, frames), beyond what chance gives: from 0 to 1, over the bins that matter to both."""
+    """The coherence beyond chance of two (bins, frames): from 0 to 1, over the bins that matter to both."""
     weights = [power(each).mean(1).sqrt() for each in (first, second)]
     first, second = (each * (power(each) + 1e-20).pow(-0.25) for each in (first, second))
     both = power(first).sum(1) * power(second).sum(1) + 1e-30

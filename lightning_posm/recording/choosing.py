@@ -16,7 +16,8 @@ from lightning_posm.recording.statistics import SEGMENTS_PER_SECOND, Statistics
 from lightning_posm.recording.timeline import NEEDS, Recording
 
 MAX_USED_CHANNELS, MAX_TRACKS = 8, 32
-DROPOUTS, DEATH = 0.05, 0.25  # shares of the time: a spare channel is left out from the first, any from the second
+# A spare channel that is missing for the first share of the time is left out, and any from the second.
+DROPOUTS, DEATH = 0.05, 0.25
 NEVER_DIRECT = {VOCALS, SPEECH, "drums"}
 SILENT_TRACK = 1e-10  # of the loudest track's power
 
@@ -268,7 +269,7 @@ class _Selection:
             self.notices.append(f"Using {most} of the channels: {sorted(self.labels[index] for index in chosen)}.")
 
     def _drop(self, faults: Faults, spare_beyond: int = 0) -> None:
-        """With `spare_beyond`, the channels aren't hopeless: so many stay, and so does the reference."""
+        """Leave out the faulty channels. With `spare_beyond`, at least so many stay, and so does the reference."""
         for index, words in list(faults):
             if spare_beyond and (len(self.kept) <= spare_beyond or index == self.reference):
                 continue

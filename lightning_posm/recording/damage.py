@@ -8,9 +8,11 @@ from lightning_posm.recording.statistics import AT_THE_PEAK, SEGMENTS_PER_SECOND
 
 SPIKE = 6  # times a channel's usual peak
 FEWEST_CLIPPED = 6  # samples
-SAFETY_ERROR = 1e-3  # of a channel's power, between it and its safety copy where it isn't clipped
-OFFSET = 3e-3  # a DC offset's power, to its channel's
-ENOUGH_SEGMENTS, ENOUGH_SHARE = 6 * SEGMENTS_PER_SECOND, 0.25  # to fit on, or else damaged segments are used too
+# Where a channel isn't clipped, its safety copy differs from it by less than this share of its power.
+SAFETY_ERROR = 1e-3
+OFFSET = 3e-3  # A DC offset counts from this share of its channel's power.
+# With fewer clean segments to fit on, damaged ones are used too.
+ENOUGH_SEGMENTS, ENOUGH_SHARE = 6 * SEGMENTS_PER_SECOND, 0.25
 
 
 def find_spikes(stats: Statistics) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from lightning_posm.recording.surveying import Survey
 from lightning_posm.recording.timeline import Recording
 
 MOST_SAMPLES_A_SECOND = 1_600_000  # over all signals
-LOWEST_RATE = 32_000  # so multiples of 44.1 and 48 kHz end at those
+LOWEST_RATE = 32_000  # With this bound, multiples of 44.1 and 48 kHz end at those rates.
 
 
 def factor_for(n_signals: float, sample_rate: int) -> int:

@@ -15,13 +15,13 @@ from lightning_posm.bss.stft import Transforms
 from lightning_posm.bss.tensors import TINY, power
 
 MUTED = 1e-7  # A track is muted wherever its power is below this.
-STEP_SECONDS = 0.016  # over which that power is measured
-HARMLESS_SHARE = 0.02  # of the time. A track that is muted for less doesn't mislead the filters.
+STEP_SECONDS = 0.016  # That power is measured in steps of this length.
+HARMLESS_SHARE = 0.02  # A track that is muted for a smaller share of the time doesn't mislead the filters.
 TURNED_DOWN = 0.15  # A track is turned down where most of its bleed has under this share of its usual power.
-LEAST_SHARE = 0.05  # of the frames. Fewer are mostly the gaps between a drum's hits.
-TRANSFORM, RATE = STFT(2048, 1024, "hann"), 8000  # in which the bleed is measured
-RUN_FRAMES = 5  # over which it is pooled
-NEARBY_BINS = 65  # over which another track must be louder too, so that a room's dip in one bin doesn't count
+LEAST_SHARE = 0.05  # A smaller share of the frames is mostly the gaps between a drum's hits.
+TRANSFORM, RATE = STFT(2048, 1024, "hann"), 8000  # The bleed is measured in this transform.
+RUN_FRAMES = 5  # It is pooled over so many frames.
+NEARBY_BINS = 65  # Another track must be louder over so many, so that a room's dip in one bin doesn't count.
 
 
 def unmuted(tracks: Tensor, sample_rate: int) -> Tensor | None:

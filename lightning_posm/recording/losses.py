@@ -44,7 +44,7 @@ def _lag(first: Tensor, second: Tensor, start: int, place: int) -> int | None:
 
 
 def _steps(points: Tensor) -> list[tuple[list[int], list[int]]]:
-    """From rising (window, lag), the points on either side of each step up after which the old lag isn't seen again."""
+    """The points (window, lag) on either side of each step up after which the old lag isn't seen again."""
     levels: list[Any] = []
     left = points
     while len(left):
@@ -77,6 +77,6 @@ def _measured(first: Tensor, second: Tensor, within: range, before: int, after: 
 
 
 def _part(signal: Tensor, start: int, length: int) -> Tensor:
-    """With silence outside the signal."""
+    """A part of the signal, with silence outside it."""
     inside = pad(signal[max(0, start) : max(0, start + length)], (min(length, max(0, -start)), 0))
     return pad(inside, (0, length - len(inside)))

@@ -54,7 +54,7 @@ class Paths(NamedTuple):
 
 
 def paths_of(tracks: Tensor) -> Paths:
-    """By the correlation of each whitened track, where it is the loudest, with each other whitened track."""
+    """Find the paths by correlating each whitened track, where it is the loudest, with each other one."""
     x = SHORT(tracks / (tracks.std(1, keepdim=True) + TINY))
     powers = power(x)
     white = x * (powers + 0.3 * powers.mean(-1, keepdim=True) + 1e-5 * powers.mean() + TINY).rsqrt()

@@ -117,7 +117,7 @@ def as_tracks(
 
 
 def by_file(files: Returned, blocks: Iterable[tuple[Tensor, Tensor]]) -> Iterator[list[Tensor]]:
-    """From blocks of the timeline's channels, as cleaned and as removed, to each file's next samples."""
+    """Split blocks of the timeline's channels, as cleaned and as removed, into each file's next samples."""
     edges = list(accumulate(file.n_channels for file in files))[:-1]
     for cleaned, removed in blocks:
         parts = zip(files, cleaned.tensor_split(edges), removed.tensor_split(edges), strict=True)

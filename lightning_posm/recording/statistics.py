@@ -15,11 +15,11 @@ from lightning_posm.errors import UnusableSound, require
 from lightning_posm.recording.timeline import Recording, check_duration
 
 SEGMENTS_PER_SECOND = 4
-MOST_SEGMENTS, MOST_SAMPLES = 16, 8_000_000  # that are read at once, the second over all channels
-MOST_SAMPLED = 256  # segments, spread evenly, of which a spectrum and some samples are kept
+MOST_SEGMENTS, MOST_SAMPLES = 16, 8_000_000  # So many are read at once. The samples are those of all channels.
+MOST_SAMPLED = 256  # Of so many evenly spread segments, a spectrum and some samples are kept.
 SAMPLED_BINS, SAMPLED_SAMPLES = 1000, 1024  # the bins end at 4 kHz
-AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # shares of it
-FAINTEST = 1e-62  # of a recording's power: below this, single precision has no digits left to separate
+AT_THE_PEAK, NEAR_THE_PEAK = 2e-4, 2e-3  # These are distances from the peak, as shares of it.
+FAINTEST = 1e-62  # Below this power, single precision has no digits left to separate.
 SILENT = 1e-7  # of the loudest moment's power
 
 
@@ -106,7 +106,7 @@ def measure(recording: Recording, channels: list[int]) -> Statistics:
 
 
 def _measure_segments(segments: Tensor) -> tuple[Tensor, ...]:
-    """Of (channels, segments, samples)."""
+    """The statistics of each segment of (channels, segments, samples)."""
     peak = torch.stack([segments.amax(-1), -segments.amin(-1)], 1)
     require(peak.isfinite().all(), "Some samples are NaN or infinite. Export the recording again.")
     exact = segments.to(torch.float64, copy=True)
@@ -125,7 +125,7 @@ def _measure_segments(segments: Tensor) -> tuple[Tensor, ...]:
 
 
 def _sample(segments: Tensor) -> tuple[Tensor, Tensor]:
-    """Of (channels, segments, samples): a spectrum and some samples of each segment, with the segments last."""
+    """A spectrum and some samples of each of (channels, segments, samples), with the segments last."""
     window = torch.hann_window(segments.shape[-1], dtype=segments.dtype, device="cpu")
     spectra = torch.fft.rfft((segments - segments.mean(-1, keepdim=True)) * window)[..., 4:SAMPLED_BINS]
     snippets = segments[..., :: max(1, segments.shape[-1] // SAMPLED_SAMPLES)][..., :SAMPLED_SAMPLES]

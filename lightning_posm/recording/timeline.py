@@ -161,7 +161,7 @@ class Recording:
 
     @property
     def n_samples(self) -> int:
-        """As far as the files' headers tell."""
+        """The length, as far as the files' headers tell."""
         return max(self.span(device).stop for device in self.devices[: 1 if self.ends_with_first else None])
 
     @property

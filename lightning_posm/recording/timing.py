@@ -10,13 +10,13 @@ from lightning_posm.bss import PoSMIDLMA
 from lightning_posm.bss.tensors import power
 
 RATE = 4000
-WINDOW_SECONDS, N_WINDOWS = 10, 7  # of the second signal, each looked for in all of the first
+WINDOW_SECONDS, N_WINDOWS = 10, 7  # Each of these windows of the second signal is looked for in all of the first.
 PROMINENCE = 9.0  # of the true lag's correlation, in standard deviations
 LARGEST_DRIFT = 5e-4
-WANDER = 0.015  # seconds by which the lag may change with who is playing
+WANDER = 0.015  # The lag may change by so many seconds with who is playing.
 N_FFT, MOST_FRAMES = 2048, 240
-COHERENT = 0.03  # beyond chance, for signals of one event
-CONVINCING = 0.01  # fall in ILRMA's cost, for each bin and frame, from which a drift is believed
+COHERENT = 0.03  # Signals of one event have this much coherence beyond chance.
+CONVINCING = 0.01  # A drift is believed if it lowers ILRMA's cost for each bin and frame by this much.
 
 
 class Timing(NamedTuple):
@@ -111,7 +111,7 @@ class _Pair(NamedTuple):
         return torch.stack([self.spectra[0] * torch.polar(torch.ones_like(phase), phase), self.spectra[1]])
 
     def coherence(self, drift: float) -> float:
-        """Of the phases alone, beyond chance."""
+        """The coherence beyond chance of the phases alone."""
         first, second = _whitened(self.at(drift))
         n_frames = first.shape[-1]
         return float(power((first * second.conj()).mean(-1)).mean() - 1 / n_frames)

@@ -22,7 +22,7 @@ UPDATES_IN_ORDER = {True: {"n_outer": 2, "nmf_warmup": 1}, False: {"n_outer": 5}
 MOST_ALIGNED, ALIGNING_STEPS = 5, 12  # Every order of the sources is tried, so more than five aren't aligned.
 EMPHASIS = 0.15  # the exponent of a bin's power in its weight, when the bins are aligned
 N_BASES, FITTING_STEPS = 8, 16  # of the judge's NMF
-MARGIN = 0.02  # by which the cost for each source, bin and frame must fall
+MARGIN = 0.02  # The cost for each source, bin and frame must fall by this much.
 
 
 class Trial(NamedTuple):

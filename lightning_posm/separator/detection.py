@@ -26,12 +26,13 @@ LISTENING_SECONDS = 24
 # A stem holds a player if for a moment it is `LOUD` against the others, in dB. If it has `OWN_CHANCE` of holding the
 # instrument of its name, `FAINT` is enough.
 LOUD, FAINT, OWN_CHANCE, MOMENT_SECONDS = -5.0, -9.0, 0.4, 2
-QUIET_MOMENT = 0.03  # of the mean power: the others count as at least this loud
-LEAST_SDR = 2.0  # dB: a stem whose estimated SDR is no higher holds only what has leaked from the players
+QUIET_MOMENT = 0.03  # The other stems count as having at least this share of the mean power.
+LEAST_SDR = 2.0  # A stem whose estimated SDR in dB is no higher holds only what has leaked from the players.
 MOST_AT_ONCE, LOUD_TALKER = 5, -9.0  # Talkers who speak at once: their number, and each one's dB above the others.
 COUNTING_UPDATES = 6
 ONE_PLACE = 0.25  # the likeness of two stems' directions from which they are of one player
-ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2  # that a stem holds another instrument than it was separated as, against that one
+# The odds that a stem holds another instrument than the one that it was separated as.
+ALIKE_ODDS, UNLIKE_ODDS = 0.7, 0.2
 LEAST_CHANCE = 0.01
 TALK = 0.3  # the chance of speech from which a recording is a conversation
 GLIMPSE_SECONDS, ONLY_THE_KIT = 3, 0.7  # An idle microphone has this chance of being drums in every such stretch.

@@ -21,9 +21,9 @@ from lightning_posm.separator.filters.turns import TurnsPlan
 FIT_SECONDS = 120  # A section's filters don't change over time, so this much of it decides them.
 FIT_SAMPLES = 36_000_000  # The excerpt is shorter if it would have more samples over all channels or sources,
 FIT_FRAMES = 8000  # or more frames.
-FILTER_BYTES = 650e6  # over all sections, which limits their number where there are many microphones
-BATCH_FRAMES = 1000  # over a batch's items
-BLOCK_BYTES = 24e6  # of a block's samples. Rendering it takes about twenty times as much
+FILTER_BYTES = 650e6  # The memory of all sections' filters limits their number where there are many microphones.
+BATCH_FRAMES = 1000  # The items of a batch have at most so many together.
+BLOCK_BYTES = 24e6  # A block's samples take this much. Rendering it takes about twenty times as much.
 BLOCK_FRAMES, MARGIN_FRAMES = 160, 6  # the longest block, and the most context on either side of it
 LEAST_BLOCK_FRAMES, LEAST_MARGIN_FRAMES = 16, 5
 SHORTEST = 6 * SEGMENTS_PER_SECOND  # A section has at least this much sound.

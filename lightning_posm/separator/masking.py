@@ -16,7 +16,7 @@ from lightning_posm.waveforms import fade_in
 from lightning_posm.weights import Tuning
 
 PART_SAMPLES = 4_500_000  # over all stems
-TRACK_SCALE = 0.25  # times a frame's length in samples: brings a track at unit level to about 1 in `COMMON_BINS`
+TRACK_SCALE = 0.25  # Times a frame's length in samples, this brings a track at unit level to about 1 in `COMMON_BINS`.
 
 
 def in_parts(function: Callable[..., Tensor], *waveforms: Tensor) -> Tensor:

@@ -17,10 +17,10 @@ from lightning_posm.bss import hermitian
 from lightning_posm.bss.tensors import TINY, matmul, power
 
 LOAD = 1e-3  # of a bin's power, in its whitening
-MOST_STEPS = 160  # more frames than this are taken several to a step
-GUARD = 2  # steps: votes that are nearer than this share their samples
-USUAL_FRAMES = 120  # a longer excerpt is no more certain, as it also holds more that only seems to be a move
-MOST_LIKENESS, LEAST_EVIDENCE = 0.8, 6.0  # of a move
+MOST_STEPS = 160  # If there are more frames, several make up a step.
+GUARD = 2  # Votes that are fewer steps apart share their samples.
+USUAL_FRAMES = 120  # A longer excerpt is no more certain, as it also holds more that only seems to be a move.
+MOST_LIKENESS, LEAST_EVIDENCE = 0.8, 6.0  # A change within these bounds is a move.
 # A stem that isn't well separated has scattered votes, which shift with the music, as when a singer comes in.
 SCATTERED, LEAST_EVIDENCE_IF_SCATTERED = 0.4, 40.0
 SAME_PLACE, WHILE_FRAMES, LEAST_PART = 0.5, 24, 0.05  # the likeness, length and share of the power of a borrowed place
@@ -76,7 +76,7 @@ def _by_stretch(table: Tensor) -> Tensor:
 
 
 def _counted(by_source: Iterable[tuple[Tensor, Tensor]]) -> Votes:
-    """From each source's weighted unit vectors, and their weights. Both are (..., frames)."""
+    """Add up the votes, given each source's weighted unit vectors and their weights. Both are (..., frames)."""
     tables = []
     for values in chain.from_iterable(by_source):
         step = math.ceil(values.shape[-1] / MOST_STEPS)
@@ -86,7 +86,7 @@ def _counted(by_source: Iterable[tuple[Tensor, Tensor]]) -> Votes:
 
 
 def votes_of_a_pair(x: Tensor, stems: Tensor) -> Votes:
-    """From two microphones (2, bins, frames) and the stems (sources, bins, frames)."""
+    """The votes of two microphones (2, bins, frames) and the stems (sources, bins, frames)."""
     directions, _ = _directions(x)
     heard = power(stems)
     weights = _shares(heard).square().square() * _audible(heard, heard.sum(0))
@@ -134,7 +134,7 @@ def _directions(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def votes_of_tracks(x: Tensor, y: Tensor, players: Sequence[int]) -> Votes:
-    """From close microphones x and their cleaned tracks y: the phase of each player in the other players' tracks."""
+    """The votes of close microphones x and their cleaned tracks y: each player's phase in the others' tracks."""
     heard = power(y)
 
     def of_track(track: int) -> tuple[Tensor, Tensor]:
@@ -183,6 +183,9 @@ def _shares(powers: Tensor) -> Tensor:
 
 
 def _audible(heard: Tensor, total: Tensor) -> Tensor:
-    """From 0 to 1. A point that is quiet for its bin is mostly reverberation, and a very quiet bin mostly noise."""
+    """Each point's weight, from 0 to 1.
+
+    A point that is quiet for its bin is mostly reverberation, and a very quiet bin mostly noise.
+    """
     usual = total.mean(-1, keepdim=True)
     return heard / (heard + usual + 1e-3 * usual.mean() + TINY)

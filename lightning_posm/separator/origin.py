@@ -1,4 +1,4 @@
-"""From a `Model` to the arguments of a separator, and from a separator back to a model."""
+"""Building a separator's arguments from a `Model`, and a model from a separator."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields, replace

@@ -14,13 +14,15 @@ from lightning_posm.networks.naming import naming_input
 from lightning_posm.networks.quality import QualityNetwork, quality_input, short_spectra
 from lightning_posm.recording import decimation
 
-STRETCH_SECONDS = 8  # that the network hears at once
-MOST_STRETCHES = 12  # of a long recording, beside those in which a stem is louder than it has been so far
-UNLIKELY, CLEAR = 0.25, 0.5  # chances: a name is wrong if it is unlikely, and another instrument is clear
+STRETCH_SECONDS = 8  # The network hears this much at once.
+# It hears so many of a long recording, and those in which a stem is louder than it has been so far.
+MOST_STRETCHES = 12
+# A name is wrong if its chance is under the first, and another instrument's is over the second.
+UNLIKELY, CLEAR = 0.25, 0.5
 LIMIT = 60.0  # dB either way
 TINY = 1e-200
 SILENT = -35.0  # dB above the other stems
-LEAST_GAIN = 1.5  # dB, for a stem that isn't `GOOD` anyway
+LEAST_GAIN = 1.5  # A stem that isn't `GOOD` anyway must be so many dB better than the mixture.
 GOOD = 9.0
 LEAST_OF_A_TRACK = 3.0  # dB of SDR
 ONE_DIRECTION = 0.99  # coherence between the microphones
@@ -67,7 +69,7 @@ class QualityEstimate:
 
     @property
     def level(self) -> Tensor:
-        """In dB above all the other stems."""
+        """Each stem's level in dB above all the other stems."""
         return decibels(self.energy, self.energy.sum() - self.energy)
 
     @property

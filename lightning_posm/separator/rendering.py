@@ -17,7 +17,7 @@ from lightning_posm.waveforms import fade_in
 
 log = logging.getLogger("lightning_posm.recording")  # of notices
 
-SEAMS_IN_A_MARGIN = 6  # so a crossfade between blocks lasts a network's frame at most
+SEAMS_IN_A_MARGIN = 6  # A crossfade between blocks so lasts a network's frame at most.
 
 
 def render(fit: Fit, plan: Plan, device: torch.device | None) -> Iterator[Tensor]:
@@ -110,7 +110,7 @@ def _at_the_recordings_rate(
 
 
 def source_and_remainder(surveyed: Survey, images: Iterable[Tensor]) -> Iterator[Tensor]:
-    """From blocks of one source's image, blocks (2, all channels, samples) of it and of the recording without it."""
+    """Blocks (2, all channels, samples) of one source's image, and of the recording without it."""
     recording = surveyed.recording
     original = Queue(recording.blocks(), recording.n_channels)
     if unused := sorted(set(range(recording.n_channels)) - set(surveyed.channels)):

@@ -28,7 +28,7 @@ class Role:
 
 
 def roles_of(tracks: Sequence[str | None], known: Collection[str], split_kit: bool = False) -> list[Role]:
-    """By the tracks' names. A kit is split on request, or if there is nobody else.
+    """The role that each track's name gives it. A kit is split on request, or if there is nobody else.
 
     A direct input, a click and a room microphone are kept. A room microphone hears everybody, and would cancel them,
     so it is used only beside a kit alone. A direct input is used unless its player has a microphone too.

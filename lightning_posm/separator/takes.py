@@ -1,4 +1,4 @@
-"""From a take's files to the files of its result. `separate`, `debleed` and `predict` all call these."""
+"""Turning a take's files into the files of its result. `separate`, `debleed` and `predict` all call these."""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,7 +23,7 @@ from lightning_posm.separator.pipeline import Progress, log
 from lightning_posm.separator.separator import Separator
 
 REPORT = "report.html"
-NOTHING = 1e-6  # of a track's power: less than this is reported as nothing
+NOTHING = 1e-6  # A smaller share of a track's power is reported as nothing.
 
 
 @torch.inference_mode()

@@ -145,7 +145,7 @@ class TrainingStage(ValidationSteps):
         self.hparams.update(warmup_steps=warmup_steps, decay_share=decay_share)
 
     def choose_start(self, loaded: storage.Model) -> storage.Model:
-        """Of an adapted model, the networks that serve this run's sources."""
+        """The networks that serve this run's sources. An adapted model has several."""
         start = loaded.for_sources(self.sources)
         if start is not loaded:
             log.warning("These weights are adapted to other names. The run starts from before that adaptation.")
@@ -155,7 +155,7 @@ class TrainingStage(ValidationSteps):
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, hparams_file: Any = None, strict: Any = None, **kwargs: Any
     ) -> Self:
-        """As Lightning's, but the file isn't trusted: Lightning sees only what `starting.checked` lets through."""
+        """Load a checkpoint without trusting it: Lightning sees only what `starting.checked` lets through."""
         buffer, arguments = starting.checked(checkpoint_path, cls, kwargs)
         kwargs = arguments | kwargs | {"weights_only": True}
         return super().load_from_checkpoint(buffer, map_location, hparams_file, strict, **kwargs)
@@ -196,7 +196,10 @@ class TrainingStage(ValidationSteps):
         getattr(self, name).requires_grad_().train()
 
     def trained_modules(self) -> dict[str, nn.Module]:
-        """By name. Each has its gradient clipped on its own, so that one's large gradient doesn't slow the others."""
+        """The modules that learn.
+
+        Each has its gradient clipped on its own, so that one's large gradient doesn't slow the others.
+        """
         networks = distinct(self.networks)
         names = self.sources if len(networks) == len(self.sources) else ["shared"]
         own = {name: model for name, model in self.own_models.items() if any(True for _ in model.parameters())}

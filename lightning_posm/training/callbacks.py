@@ -12,8 +12,8 @@ from torch import Tensor
 from lightning_posm.errors import require
 from lightning_posm.training.lightning_internals import is_logged_step, set_place_in_epoch
 
-PATIENCE = 40  # steps in a row without a finite gradient. `16-mixed` skips some while it finds its scale
-NEVER = 2**62  # as a step's number
+PATIENCE = 40  # So many steps in a row may lack a finite gradient. `16-mixed` skips some while it finds its scale.
+NEVER = 2**62  # No step has this number.
 log = logging.getLogger(__name__)
 
 

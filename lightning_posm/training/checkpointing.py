@@ -24,7 +24,7 @@ from lightning_posm.weights import checkpoints
 log = logging.getLogger(__name__)
 
 CHECKPOINTS = "checkpoints"
-SAVING_SHARE = 0.01  # of a run's time, at most, goes to saving
+SAVING_SHARE = 0.01  # At most this share of a run's time goes to saving.
 LONG_EPOCH_SECONDS, STEPS_BETWEEN_LOOKS = 600, 100  # The ranks must agree on the time, which makes them wait.
 
 

@@ -32,7 +32,9 @@ class Dashboard(Callback):
         return {"wandb_id": self.wandb_id}
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        for logger in trainer.loggers if trainer.is_global_zero else ():
+        if not trainer.is_global_zero:
+            return
+        for logger in trainer.loggers:
             if isinstance(logger, WandbLogger):
                 self.wandb_id = logger.experiment.id
             elif isinstance(logger, TensorBoardLogger):
@@ -80,6 +82,8 @@ class Dashboard(Callback):
                     logger.experiment.log_artifact(artifact, aliases=["best"])
 
     def _log_settings(self, trainer: Trainer, module: Any) -> None:
+        if not trainer.is_global_zero:
+            return
         model = {"class": type(module).__name__, **module.hparams, **module.own_models}
         for optimizer in trainer.optimizers[:1]:
             model["optimizer"] = {"class": type(optimizer).__name__, **optimizer.defaults}
@@ -88,7 +92,7 @@ class Dashboard(Callback):
         of_trainer = {name: getattr(trainer, name) for name in TRAINER_SETTINGS}
         seed = getattr(datamodule, "seed", None)
         settings = _flattened({"model": model, "data": data, "trainer": of_trainer, "seed": seed})
-        for logger in trainer.loggers if trainer.is_global_zero else ():
+        for logger in trainer.loggers:
             if isinstance(logger, TensorBoardLogger):
                 _add_to_table_of_runs(logger, settings)
             else:

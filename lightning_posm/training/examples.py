@@ -19,7 +19,7 @@ from lightning_posm.separator.roles import Role
 from lightning_posm.separator.separator import separator_around
 from lightning_posm.weights import Model
 
-LEVEL_ERROR_DB = 3.0  # of a close track, whose level is measured over a whole take
+LEVEL_ERROR_DB = 3.0  # A close track's level is measured over a whole take, and is this far off for an excerpt.
 # The shares of the ways to separate, and of the ways to get the names wrong.
 WAYS = {"default": 0.62, "linear": 0.08, "no full band": 0.1, "untrained": 0.13, "blind": 0.07}
 NAMES = {"right": 0.5, "one wrong": 0.1, "too few": 0.08, "too many": 0.32}
@@ -90,7 +90,7 @@ def some_names(model: Model, sources: Sequence[str], rng: np.random.Generator) -
 
 
 def from_one_direction(images: Tensor, sample_rate: int, rng: np.random.Generator) -> Tensor:
-    """Of (mics, samples). The other microphones hear little more than the first one's signal through a short room."""
+    """Change (mics, samples) so that the others hear little more than the first one's signal through a short room."""
     decay = np.exp(-100 * np.arange(sample_rate // 20) / sample_rate)
     taps = rng.standard_normal((1, len(images) - 1, len(decay))) * decay * rng.uniform(0.1, 0.7) / np.linalg.norm(decay)
     taps[..., rng.integers(3)] += 1

@@ -26,8 +26,8 @@ BANDS = ((0, 1.0), (23, 0.25), (186, 0.6))  # the loss is over the bins from eac
 # This share of an example's whole error is added to an excerpt's. A stem is judged by its worst moments, and in dB
 # alone an excerpt that is clean already would count as much.
 EXAMPLE_SHARE = 0.15
-LEAST_POWER = 1e-9  # keeps the loss finite for a close track with no bleed, whose player rests throughout
-KEPT_CALLS = 2  # of an example. Close microphones have more, which are much alike
+LEAST_POWER = 1e-9  # This keeps the loss finite for a close track with no bleed, whose player rests throughout.
+KEPT_CALLS = 2  # So many of an example's calls are kept. Close microphones have more, which are much alike.
 # The bins of the same window at 8, 16, 22.05 and 44.1 kHz, with the share of the excerpts that are cut down to them.
 RATES = {193: 0.2, 385: 0.1, 513: 0.05, 1025: 0.65}
 

@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from lightning_posm.bss import Estimate
 from lightning_posm.bss.sources.dnn import distinct
 
-CLIPPED_SHARE = 0.02  # of the bins
-LARGEST_NORM = 0.03  # of what is left, for each mixture and network update
+CLIPPED_SHARE = 0.02  # This share of the bins is clipped.
+LARGEST_NORM = 0.03  # The clipped gradient of each mixture and network update has at most this norm.
 
 
 def clipped_per_bin(gradient: Tensor, deviation: Tensor, loss_scale: float = 1.0) -> Tensor:

@@ -11,7 +11,7 @@ from lightning_posm.networks.layers import cpu_has_bfloat16
 
 log = logging.getLogger(__name__)
 
-NODES = "LIGHTNING_POSM_NODES"  # passes the first process's finding on to those that Lightning starts
+NODES = "LIGHTNING_POSM_NODES"  # This variable passes the first process's finding on to those that Lightning starts.
 _OTHER_LAUNCHERS = ("NODE_RANK", "WORLD_SIZE", "MASTER_ADDR", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "JSM_NAMESPACE_SIZE")
 
 

@@ -43,7 +43,7 @@ def negative_snr(estimates: Tensor, references: Tensor, ceiling: float = 30.0) -
 
 
 def negative_snr_in_a_band(estimates: Tensor, references: Tensor) -> Tensor:
-    """As `negative_snr`, but a source that is silent is also pressed down, to 40 dB below the band."""
+    """A `negative_snr` in which a silent source is also pressed down, to 40 dB below the band."""
     energy, error = references.square().sum(-1), (estimates - references).square().sum(-1)
     band = energy.sum(-1, keepdim=True) + 1e-10
     return 10 * ((error + 1e-3 * energy + 1e-4 * band) / (energy + 1e-2 * band)).log10()

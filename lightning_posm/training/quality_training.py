@@ -25,9 +25,9 @@ from lightning_posm.training.replay import ReplayBuffer, some_frames
 RATES = {8000: 0.5, 16000: 0.15, SAMPLE_RATE: 0.35}  # with the share of the examples that are separated at each
 SEPARATED, ONE_DIRECTION = 0.35, 0.07  # shares of the examples. All of them also serve with made-up leaks
 EXCERPT_STEPS, NAMING_FRAMES = 64, 96  # each about 6 s
-KEPT_BYTES = 2e9  # on each rank, for the estimator and again for its part that names instruments
+KEPT_BYTES = 2e9  # Each rank keeps this much for the estimator, and again for its part that names instruments.
 LEAST_TO_NAME = -3.0  # dB of SDR
-BEST, WORST = 3e-4, 0.1  # the loss knows no SDR above 35 dB, nor far below -10
+BEST, WORST = 3e-4, 0.1  # With these, the loss knows no SDR above 35 dB, nor far below -10.
 OTHER_SHARE = 0.3  # how well a guitar or a piano answers for a stem that the corpus calls `other`
 
 
@@ -106,7 +106,7 @@ class QualityTraining(TrainingStage):
         return [row | {"loss": error} for row, error in zip(super().score(mixture, stems), errors, strict=True)]
 
     def _loss(self, stems: _Stem) -> Tensor:
-        """Of the whole excerpt's SDR, and of each region's error."""
+        """How far the estimates of the whole excerpt's SDR and of each region's error are from the truth."""
         assert self.quality
         output = self.quality(stems.given)
         true_sdr = _sdr(stems.signal, stems.error)

@@ -11,7 +11,7 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 
-GRACE_SECONDS = 3.0  # for a rank to end by itself and remove its partial files
+GRACE_SECONDS = 3.0  # A rank has this long to end by itself and remove its partial files.
 
 
 class EndTogether(Callback):

@@ -14,7 +14,8 @@ from lightning_posm.errors import require
 from lightning_posm.names import OTHER, PART_OF_OTHER, REST
 from lightning_posm.training.losses import compressed_error, negative_snr, negative_snr_in_a_band, permutation_invariant
 
-ALONE_EVERY = 4  # steps, a joint network also learns as plain Algorithm 1 calls it: for one source by itself
+# Every so many steps, a joint network also learns as plain Algorithm 1 calls it: for one source by itself.
+ALONE_EVERY = 4
 
 
 class Target(NamedTuple):

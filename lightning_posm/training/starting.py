@@ -141,7 +141,7 @@ def check_same_run(checkpoint: Mapping[str, Any], sources: list[str], info: Mode
 
 
 def _arguments_of(kind: type) -> set[str]:
-    """Of its constructor, and those that it passes on to its bases."""
+    """The arguments of a class's constructor, and those that it passes on to its bases."""
     own = (vars(each)["__init__"] for each in kind.__mro__ if "__init__" in vars(each) and each is not object)
     found = {name for constructor in own for name in inspect.signature(constructor).parameters}
     return found - set(getattr(kind, "preset_arguments", ()))

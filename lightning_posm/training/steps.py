@@ -58,7 +58,7 @@ class TrainingSteps(LightningModule):
         torch.manual_seed(self.seed_of(batch))  # dropout then follows the data, on every rank and after a resume
 
     def seed_of(self, batch: dict[str, Any]) -> int:
-        """For all that is random in a step."""
+        """The seed of all that is random in a step."""
         return int(batch.get("seed", self.global_step * self.trainer.world_size + self.global_rank))
 
     def finish_step(self, loss: Tensor, logged: dict[str, Tensor]) -> Tensor:

@@ -14,7 +14,7 @@ from lightning_posm.weights import upgrades
 from lightning_posm.weights.header import KEY, ModelInfo
 
 MOST_SOURCES = 64
-MOST_VALUES = 2_000_000  # in all of its lists and dicts
+MOST_VALUES = 2_000_000  # A checkpoint may hold so many in all of its lists and dicts.
 # Hyperparameters through which Lightning would import and call what a file names, or we would open other files.
 NEVER_FROM_A_FILE = ("_instantiator", "_class_path", "optimizer", "weights", "partners", "trust_code")
 
@@ -27,7 +27,7 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
 
 def load_checkpoint(file: IO[bytes], origin: Path) -> dict[str, Any]:
-    """As `read_checkpoint`, from an open file."""
+    """Read a checkpoint from an open file, with all the checks of `read_checkpoint`."""
     try:
         _check_archive(file)
         checkpoint = torch.load(file, map_location="cpu", weights_only=True)

@@ -33,7 +33,7 @@ LIMITS = {
     "the number of adaptations": (0, 8),
     "seed": (-(2**63), 2**64 - 1),
 }
-LARGEST_ARGUMENT = 2**20  # of any whole number that a network is built with, but for a seed
+LARGEST_ARGUMENT = 2**20  # No whole number that a network is built with may be larger, but for a seed.
 MOST_ARGUMENTS = LONGEST_TERMS = 10_000
 
 
@@ -138,7 +138,7 @@ def _check_architecture(architecture: dict[str, Any]) -> None:
 
 
 def _settings(stored: dict[str, Any]) -> Settings:
-    """Without `compiled`: a file may not start a compiler."""
+    """The stored settings without `compiled`, since a file may not start a compiler."""
     return replace(_typed(Settings, stored), compiled=False)
 
 

@@ -17,9 +17,9 @@ from lightning_posm.weights.classes import build, stored_class
 from lightning_posm.weights.header import ModelInfo, leaves
 
 BUNDLED = Path(__file__).parent.parent / "pretrained"
-SPARE_VALUES = 2**24  # that a network may hold beyond twice its file's, as in tables that it doesn't store
-SPARE_PARTS = 2000  # layers and tensors, beyond ten for each of its file's tensors
-SPARE_STEPS = 50_000  # tensor operations to build it, beyond 200 for each of its file's tensors
+SPARE_VALUES = 2**24  # A network may hold so many beyond twice its file's, as in tables that it doesn't store.
+SPARE_PARTS = 2000  # It may have so many layers and tensors, beyond ten for each of its file's tensors.
+SPARE_STEPS = 50_000  # Building it may take so many tensor operations, beyond 200 for each of its file's tensors.
 
 
 class ModelFile(NamedTuple):

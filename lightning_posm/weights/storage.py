@@ -109,7 +109,7 @@ def _check_path(path: Path) -> None:
 
 
 def _load_folder(path: Path, sources: Sequence[str] | None, trust_code: bool) -> Model:
-    """Of several files, the one that serves the most of `sources` gives the settings and the companions."""
+    """Load an exported folder. The file that serves the most of `sources` gives the settings and the companions."""
     stored = _files_by_source(path)
     require(stored, f"{path} holds no .safetensors file. Give a folder that `lightning-posm export` wrote.")
     names = choose_names(sources, list(stored), path)
@@ -200,7 +200,7 @@ def save_model(model: Model, folder: Path, overwrite: bool = False, inputs: Sequ
 
 
 def _headers_in(folder: Path) -> dict[Sequence[str], ModelInfo]:
-    """By their sources, of all files that can be read."""
+    """The headers of all files that can be read, by their sources."""
     headers: dict[Sequence[str], ModelInfo] = {}
     for path in _exports(folder):
         with suppress(InputError):
@@ -213,7 +213,7 @@ def _exports(folder: Path) -> list[Path]:
 
 
 def _files_by_source(folder: Path) -> dict[str, Path]:
-    """Of two files with one source, the one with fewer sources is meant: it was trained for those."""
+    """Each source's file. If two have it, the one with fewer sources is meant, since it was trained for those."""
     by_breadth = sorted(_exports(folder), key=lambda path: -path.stem.count(JOINER))
     return {source: path for path in by_breadth for source in path.stem.split(JOINER)}
 

@@ -53,7 +53,7 @@ class Refresh(NamedTuple):
 
 
 class NetworkOutput(NamedTuple):
-    """Of the latest network update: (batch, sources, bins, frames)."""
+    """What the latest network update gave, as tensors (batch, sources, bins, frames)."""
 
     estimate: Estimate
     stems: Tensor | None  # that the networks were given, unless nothing had been separated yet

@@ -11,7 +11,7 @@ from lightning_posm.bss import hermitian
 from lightning_posm.bss.tensors import level, matmul, power
 from lightning_posm.errors import InputError, require
 
-NEIGHBOURHOODS = (33, 257)  # bins over which a source's direction is taken to be the same
+NEIGHBOURHOODS = (33, 257)  # A source's direction is taken to be the same over so many bins.
 TINY = 1e-9
 SMALLEST_SHARE = 1e-7  # of the loudest source's variance, in the Wiener filter
 
@@ -34,14 +34,14 @@ class Features(NamedTuple):
 
 
 def of_array(reference: Tensor, stems: Tensor, x: Tensor | None) -> Features:
-    """From `stems`, the `reference` microphone, and all microphones `x`, at unit level."""
+    """The features of `stems`, the `reference` microphone, and all microphones `x`, at unit level."""
     stem, rest = power(stems).add_(TINY), power(reference - stems).add_(TINY)
     cues = None if x is None else directions(x, stem / (stem + rest))
     return Features(power(reference).expand_as(stem), stem, rest, directions=cues)
 
 
 def of_close_tracks(x: Tensor, stems: Tensor, players: Sequence[int]) -> Features:
-    """From tracks `x` and their `stems`, at unit level.
+    """The features of tracks `x` and their `stems`, at unit level.
 
     In place of directions: how much louder each point is than in any other player's stem, as it is and for its bin.
     """

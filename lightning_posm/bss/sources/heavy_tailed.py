@@ -10,7 +10,7 @@ from lightning_posm.bss.mixture import Mixture
 from lightning_posm.bss.sources.base import Refresh, SourceModel, Statistics, StatisticsOf, Wrapper
 from lightning_posm.errors import require
 
-SMALLEST_RATIO = 1e-8  # of P to r: the weights are infinite where a source is silent
+SMALLEST_RATIO = 1e-8  # P / r is kept above this, since the weights are infinite where a source is silent.
 SMALLEST_NORM = 1e-7  # of the frames' mean
 TINY = 1e-30
 
@@ -82,7 +82,7 @@ class GeneralisedGaussian(Wrapper):
         return ((power * precision) ** (self.shape / 2) - precision.log()).sum((1, 2, 3))
 
     def _slope(self, power: Tensor, precision: Tensor) -> Tensor:
-        """Of (P / r)^(shape / 2) in P / r. The function is concave, so its tangent bounds the cost from above."""
+        """The slope of (P / r)^(shape / 2) in P / r. It is concave, so its tangent bounds the cost from above."""
         return self.shape / 2 * (power * precision).clamp(min=SMALLEST_RATIO) ** (self.shape / 2 - 1)
 
 

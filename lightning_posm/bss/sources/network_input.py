@@ -86,7 +86,7 @@ class NetworkInput:
 
 @dataclass(frozen=True, kw_only=True)
 class CloseNetworkInput(NetworkInput):
-    """The same for close microphones: each of the stems is cleaned from its own track of x."""
+    """The networks' input for close microphones: each of the stems is cleaned from its own track of x."""
 
     x: Tensor
     players: Sequence[int]  # a number for each track

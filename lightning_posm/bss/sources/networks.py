@@ -13,7 +13,7 @@ from lightning_posm.bss.sources.network_input import NetworkInput
 from lightning_posm.bss.stft import STFT
 from lightning_posm.errors import require
 
-SMALLEST_VARIANCE = 1e-14  # of the mixture's mean power, for a network that returns nothing but zeros
+SMALLEST_VARIANCE = 1e-14  # A network that returns only zeros gets this share of the mixture's mean power.
 
 
 class NetworksState(NamedTuple):
@@ -143,7 +143,7 @@ def variance_above_its_bin(deviation: Tensor, epsilon: float) -> Tensor:
 
 
 class Known(Networks):
-    """As `Networks`, with a `deviation` (sources, bins, frames) in place of what they would say. None is called."""
+    """Stands in for `Networks` with a given `deviation` (sources, bins, frames). No network is called."""
 
     def __init__(
         self, deviation: Tensor, weight: float, epsilon: float, floor: Literal["absolute", "relative", "bin"]

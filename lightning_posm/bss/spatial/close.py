@@ -22,10 +22,10 @@ from lightning_posm.bss.tensors import TINY, kernel, matmul, power
 SWEEPS = 2  # over the tracks, in each update
 MOST_INTERFERERS = 10  # tracks that one track is cleaned of, in each band
 LOAD = 1e-5  # of the mean of a covariance's diagonal
-LOOP_PENALTY = 3.0  # for each frame, on |h_mk h_km|^2
-RUN = 6  # frames, of which runs go in turn to the two halves of the data
-POOLED = 17  # bins, over which the halves, and the tracks' purities, are compared
-CHANCE = 0.2  # the halves of a filter for no bleed agree about this far
+LOOP_PENALTY = 3.0  # Each frame adds this penalty on |h_mk h_km|^2.
+RUN = 6  # Runs of so many frames go in turn to the two halves of the data.
+POOLED = 17  # The halves, and the tracks' purities, are compared over so many bins.
+CHANCE = 0.2  # Where there is no bleed, the halves' filters agree about this far.
 UNMUTED_EXPONENT = 8  # A frame that is partly muted has far too little bleed, so its weight falls steeply.
 
 

@@ -16,7 +16,7 @@ from lightning_posm.bss.sources.network_input import NetworkInput
 from lightning_posm.bss.spatial.base import SpatialModel
 from lightning_posm.bss.tensors import TINY, matmul
 
-DIFFUSE_SHARE = 0.03  # of a source's power, where its rank-one covariance starts a full-rank one
+DIFFUSE_SHARE = 0.03  # This share of a source's power is diffuse when its rank-one covariance starts a full-rank one.
 COVARIANCE_LOAD = {torch.float32: 1e-6, torch.float64: 1e-10}  # of U's trace: just above its rounding error
 
 
@@ -28,7 +28,7 @@ class Demixer(NamedTuple):
 
     @classmethod
     def of(cls, matrices: Tensor) -> "Demixer":
-        """From W (batch, bins, outputs, mics)."""
+        """The demixer of the matrices W (batch, bins, outputs, mics)."""
         return cls(*(each.movedim(1, -1).contiguous() for each in (matrices, torch.linalg.inv_ex(matrices).inverse)))
 
 

@@ -22,7 +22,7 @@ from lightning_posm.bss.tensors import matmul
 
 # Guards. A load is a share of the matrix's trace, added to its diagonal.
 MIXTURE_LOAD, SUM_LOAD, COVARIANCE_LOAD = 1e-5, 1e-6, 1e-4
-DAMPING = 0.02  # of each update of G, which keeps G where a bin is silent
+DAMPING = 0.02  # Damping each update of G keeps G where a bin is silent.
 TINY = 1e-9
 
 
@@ -82,7 +82,7 @@ class FullRank(SpatialModel):
         return Covariances(state.packed / gain), gain.mT
 
     def network_input(self, mixture: Mixture, state: Covariances, precision: Tensor) -> NetworkInput:
-        """With each source's beamformer, whose power is a / b^2 where the model expects 1 / b.
+        """The input also has each source's beamformer, whose power is a / b^2 where the model expects 1 / b.
 
         With a rank-one source for each microphone, those two are P and r.
         """
@@ -118,7 +118,7 @@ def posterior(mixture: Mixture, covariances: Covariances, r: Tensor) -> Posterio
 
 
 def _posterior_of_two(white: Tensor, X: Tensor) -> Posterior:
-    """The same in real arithmetic, with X = [[p, u + iv], [u - iv, q]]."""
+    """The posterior for two microphones in real arithmetic, with X = [[p, u + iv], [u - iv, q]]."""
     p, upper, lower, q = X.unbind(-2)
     load = (p + q).mul_(MIXTURE_LOAD).add_(TINY)
     p, q, u, v = p + load, q + load, (upper + lower).mul_(0.5), (upper - lower).mul_(0.5)

@@ -11,7 +11,7 @@ from lightning_posm.separator.filters import guides
 from lightning_posm.separator.filters.plan import Attempt, FirstPass, Plan, best_stems, sounding_frames
 
 FULL_EXCERPT_MICS = 4  # More main microphones get a shorter excerpt.
-LATE_UPDATES = 2  # of the networks, which hear all frames of a long excerpt
+LATE_UPDATES = 2  # So many of the networks' last updates hear all frames of a long excerpt.
 GUIDED_ITERATIONS = 8  # A band gets so many with its guide alone, and then as many with the NMF beside it.
 
 

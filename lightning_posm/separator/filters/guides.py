@@ -15,7 +15,7 @@ from lightning_posm.separator.masking import in_parts
 ENVELOPE_ALPHA, NETWORK_ALPHA = 0.9, 0.5  # The NMF's weight beside an envelope, and beside the full-band network.
 UPPER_FRAMES = 220  # Of a long excerpt, the upper bands are fitted to this many frames or a few more.
 RUN_FRAMES = 16  # Where a network has to hear those frames, so many of them are in a row.
-ENVELOPE_FLOOR = 0.03  # of the mixture's power: a source that has faded out counts as steady, not as its leakage
+ENVELOPE_FLOOR = 0.03  # With this share of the mixture's power added, a source that has faded out counts as steady.
 
 
 # From a band (mics, bins, frames) and its sources' deviations to rough stems at the reference microphone.
@@ -85,7 +85,7 @@ def thinning(n_frames: int) -> int:
 
 
 def thinned(plan: Plan, *waveforms: Tensor) -> list[Tensor]:
-    """The same share of each waveform, in runs of a few seconds."""
+    """An equal share of each waveform, in runs of a few seconds."""
     every = thinning(waveforms[0].shape[-1] // plan.hop)
     return [some_runs(each, RUN_FRAMES * plan.hop, every) for each in waveforms]
 

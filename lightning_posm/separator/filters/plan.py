@@ -76,7 +76,7 @@ class Plan(Transforms):
         raise NotImplementedError
 
     def decimated(self, factor: int) -> Self:
-        """The same plan at a lower rate."""
+        """This plan at a lower rate."""
         rate = self.sample_rate // factor
         return replace(
             self,

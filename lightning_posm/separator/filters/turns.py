@@ -14,11 +14,12 @@ from lightning_posm.recording import Survey
 from lightning_posm.separator.filters.adaptive import AdaptiveFilters, AdaptivePlan
 from lightning_posm.separator.filters.plan import Attempt, FirstPass
 
-LISTENING_SECONDS, BLOCK_SECONDS = 100, 30  # over which the talkers' places are found, and then looked for
+# The talkers' places are found in an excerpt, and then looked for block by block.
+LISTENING_SECONDS, BLOCK_SECONDS = 100, 30
 MOST_OVERLAP = 0.5  # Talkers take turns if several are heard for under this share of the time that any is.
 CONTEXT_FRAMES = 8  # The networks hear so many short frames on either side of an overlap.
-ROUGH_FLOOR = 0.1  # is added to the share of each talker who is sounding, for the stems that the networks start from
-LEAST_EXCERPT_SHARE = 0.55  # which leaves room for two stretches of each of eight talkers
+ROUGH_FLOOR = 0.1  # This is added to each sounding talker's share, for the stems that the networks start from.
+LEAST_EXCERPT_SHARE = 0.55  # This leaves room for two stretches of each of eight talkers.
 
 
 def places_in(survey: Survey, n_talkers: int | None = None) -> tuple[Places, bool]:

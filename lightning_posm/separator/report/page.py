@@ -17,8 +17,8 @@ from lightning_posm.separator.labels import Spans
 from lightning_posm.separator.report.spectrograms import Spectrograms
 
 FILE = "report.html"
-AUDIO_SECONDS = 1000  # over all the signals that a page holds, which keeps it near 15 MB
-EXCERPT_SECONDS = 15.0  # of a take that is too long to hold whole
+AUDIO_SECONDS = 1000  # All of a page's signals last this long together, which keeps it near 15 MB.
+EXCERPT_SECONDS = 15.0  # A take that is too long to hold whole is shown by excerpts of this length.
 TIME_STEPS = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, 3600, 14400)  # seconds
 MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 

@@ -8,7 +8,7 @@ from PIL import Image
 from torch import Tensor
 
 WIDTH, HEIGHT = 1000, 120  # pixels
-FRAMES_PER_COLUMN = 4  # at most, so that a long take costs no more than a short one
+FRAMES_PER_COLUMN = 4  # No more are computed, so that a long take costs no more than a short one.
 WINDOW_SECONDS = 0.04
 LOWEST, HIGHEST = 50.0, 20_000.0  # Hz
 DYNAMIC_RANGE = 75.0  # dB
