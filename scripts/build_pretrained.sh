@@ -4,7 +4,8 @@
 #   scripts/build_pretrained.sh DATA CLONES [arguments for every `lightning fit`]
 # docs/results.md describes the folder DATA, and build_corpus.py the folder CLONES. The script also needs what
 # render_midi.py does, and the sound fonts of Debian's fluid-soundfont-gm and musescore-general-soundfont-lossless.
-# START is a music model to start from in place of the bundled one, and OUT is where the results are bundled.
+# If the repository keeps a stage's export as stages/NAME, the recipe goes on after that stage. START is another music
+# model to run all stages from, and OUT is where the results are bundled.
 set -euo pipefail
 usage="usage: $0 DATA CLONES [ARGUMENT...]"
 data=$(realpath "${1:?$usage}") clones=${2:?$usage}
@@ -14,10 +15,15 @@ here=$(dirname "$0")/..
 configs=$here/configs
 out=${OUT:-$here/lightning_posm/pretrained}
 weights=${START:-bundled}
+kept=$([[ ${START:-} || ! -d $here/stages ]] || ls "$here/stages")
 
 # stage NAME SEED LEARNING_RATE EPOCHS ARGUMENT...
 stage() {
     local run=runs/$1 seed=$2 rate=$3 epochs=$4
+    if [[ $kept ]]; then
+        [[ $1 != "$kept" ]] || weights=$here/stages/$kept kept=
+        return
+    fi
     shift 4
     if [[ ! -d $run/export ]]; then
         lightning-posm fit "$@" --data.rirs "$data/rwcp/E2A" --data.training_rirs runs/corpus/rooms \

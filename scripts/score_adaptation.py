@@ -7,14 +7,15 @@ OUT gets `conversations/`, half an hour of two talkers on a pair of microphones,
 singer on close microphones. Both are made of training audio, in simulated training rooms. For comparison, the corpora
 `conversations-true/` and `sessions-true/` have the same players without each other.
 
-The scenes are `talkers-3` of the full-band benchmark under the name vocals, a trio with strings, and `music`, the
-other scenes of that benchmark.
+The scenes are `talkers-3` of the full-band benchmark under the name vocals, `ten-trios` of simulated talkers, a `trio`
+with strings, and `music`, the other scenes of that benchmark.
 """
 
 import argparse
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations, cycle
 from pathlib import Path
 from statistics import fmean
 
@@ -23,7 +24,7 @@ import score_timbres
 import torch
 from scenes import Take
 from scenes.everyday import RATE, conversation, hiss
-from scenes.full_band import SCENES, Split, dry
+from scenes.full_band import SCENES, Split, dry, in_the_garage, on_an_array
 from torch import Tensor
 
 from lightning_posm import BleedRemover, Separator, audio
@@ -33,6 +34,7 @@ from lightning_posm.progress import track_progress
 MINUTES, N_SESSIONS, SESSION_SECONDS = 30, 24, 30
 FIRST_ROOM = 900_000  # a seed that no training run reaches
 BLEED_DB = (-14, -6)  # of each other player in a close microphone
+SEATS = ((50, 100, 140), (40, 80, 125))  # degrees
 TRIO = ("strings", "vocals", "piano")
 MUSIC = ("stereo", "kit-duo", "kit-band", "vocal-mic", "drum-mics", "chamber")
 
@@ -86,6 +88,10 @@ def _write(path: Path, samples: Tensor) -> None:
 
 
 def takes_of(scene: str, split: Split) -> Iterator[Take]:
+    if scene == "ten-trios":
+        trios = combinations([dry(path, RATE, 10) for path in split.solos("speech")], 3)
+        seated = (in_the_garage(trio, "spaced", seats, RATE, 1.0) for trio, seats in zip(trios, cycle(SEATS)))
+        return (on_an_array(["vocals"] * 3, images, RATE) for images in seated)
     if scene == "trio":
         return score_timbres.takes(split, TRIO, TRIO, (50, 130, 90))
     return (
@@ -109,7 +115,9 @@ def main() -> None:
     parser.add_argument("--simulate", type=Path, metavar="OUT")
     parser.add_argument("--models", type=Path, nargs="+", default=[])
     parser.add_argument("--split", choices=("valid", "test"), default="test")
-    parser.add_argument("--only", nargs="+", choices=("talkers-3", "trio", "music"), default=["talkers-3", "music"])
+    parser.add_argument(
+        "--only", nargs="+", choices=("talkers-3", "ten-trios", "trio", "music"), default=["talkers-3", "music"]
+    )
     options = parser.parse_args()
     logging.disable(logging.WARNING)
     if options.simulate:

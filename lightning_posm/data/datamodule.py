@@ -40,6 +40,7 @@ from lightning_posm.names import REST, clean
 log = logging.getLogger(__name__)
 
 RESIDENT_SHARE = 0.25  # A corpus stays on the GPU if it takes less than this share of the memory.
+N_HELD_OUT_ROOMS = 16  # An adaptation is validated in so many, or in as many as it trains in.
 MOST_WORKERS = 4  # No more are started by default, since they only cut excerpts.
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
@@ -205,8 +206,14 @@ class StemDataModule(LightningDataModule):
         if self._rank()[0] == 0:
             cache.say_if_mixed_down(cached, "--data.images true")
         scored = [track for track in cached if track.split == splits[-1]]
+        # Whether a hard mixture is solved depends on its room, so an adaptation is ranked in many.
+        in_many_rooms = bool(self.recordings and self.simulated_rooms and not self.rirs and self.mics == 2)
+        if in_many_rooms:
+            places = simulation.held_out_rooms(
+                min(self.simulated_rooms, N_HELD_OUT_ROOMS), self.sample_rate, self.cache_dir
+            )
         self.mixtures[splits[-1]] = FixedMixtures(
-            scored, self.groups, places, self.sample_rate, self.excerpt_seconds, self.mics
+            scored, self.groups, places, self.sample_rate, self.excerpt_seconds, self.mics, in_many_rooms
         )
         return cached
 

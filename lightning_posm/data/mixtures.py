@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, cycle, product
 from pathlib import Path
 from typing import Any, NotRequired, TypedDict
 
@@ -150,6 +150,7 @@ class FixedMixtures(Mixtures):
     Args:
         seconds: Length of the excerpt: see `choose_excerpt`. A source that rests throughout it is silent.
         n_mics: By default, as many as the group has sources.
+        in_turn: Each condition gets only one line-up of each group, and the line-ups take turns.
     """
 
     def __init__(
@@ -160,6 +161,7 @@ class FixedMixtures(Mixtures):
         sample_rate: int,
         seconds: float = PAPER_SECONDS,
         n_mics: int | None = None,
+        in_turn: bool = False,
     ) -> None:
         self.sample_rate, self.n_samples = sample_rate, round(seconds * sample_rate)
         self.cases: list[_Case] = []
@@ -173,8 +175,9 @@ class FixedMixtures(Mixtures):
                 for room in rooms
                 for number, order in enumerate(room.conditions, 1)
             ]
-            for players in _line_ups(tracks, group):
-                self.cases += [_Case(players, list(group), *each, self.n_samples) for each in conditions]
+            line_ups = _line_ups(tracks, group)
+            pairs = zip(cycle(line_ups), conditions) if in_turn else product(line_ups, conditions)
+            self.cases += [_Case(players, list(group), *condition, self.n_samples) for players, condition in pairs]
 
     def __len__(self) -> int:
         return len(self.cases)

@@ -1,6 +1,7 @@
 """The room simulator: shoeboxes with a line of microphones, an XY, ORTF or spaced pair, or a dummy head."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from lightning_posm.data.swaying import SPEED_OF_SOUND
 from lightning_posm.progress import track_progress
 
 VALIDATION_SEEDS = (0, 1)
-FIRST_TRAINING_SEED = 1000
+FIRST_HELD_OUT_SEED, FIRST_TRAINING_SEED = 900, 1000
 N_POSITIONS = 9  # in a training room
 WALL_CLEARANCE = 0.3  # metres
 HALL_SHARE = 0.12  # of the training rooms
@@ -125,10 +126,19 @@ def simulated_rooms(seeds: Sequence[int], sample_rate: int, size: int, folder: P
     return _cached(seeds, f"{sample_rate}-{size}", lambda seed: simulate_room(seed, sample_rate, size), folder)
 
 
-def training_rooms(count: int, sample_rate: int, folder: Path) -> list[Room]:
+def training_rooms(count: int, sample_rate: int, folder: Path, first_seed: int = FIRST_TRAINING_SEED) -> list[Room]:
     """So many of `simulate_training_room`, kept in the cache folder."""
-    seeds = range(FIRST_TRAINING_SEED, FIRST_TRAINING_SEED + count)
+    seeds = range(first_seed, first_seed + count)
     return _cached(seeds, f"{sample_rate}-training-2", lambda seed: simulate_training_room(seed, sample_rate), folder)
+
+
+def held_out_rooms(count: int, sample_rate: int, folder: Path) -> list[Room]:
+    """Rooms and arrays like those of training, which no run trains in. Their players are about 40 degrees apart."""
+    rooms = training_rooms(count, sample_rate, folder, FIRST_HELD_OUT_SEED)
+    return [
+        replace(room, conditions=(tuple((n + 2 * k) % N_POSITIONS for k in range(N_POSITIONS)),))
+        for n, room in enumerate(rooms)
+    ]
 
 
 def _cached(seeds: Sequence[int], kind: str, make: Callable[[int], Room], folder: Path) -> list[Room]:
