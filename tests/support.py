@@ -33,6 +33,7 @@ SHORT = (
     "--trainer.max_epochs=1 --trainer.check_val_every_n_epoch=1 --trainer.log_every_n_steps=1 "
     "--trainer.accelerator=cpu --trainer.enable_progress_bar=false --trainer.enable_model_summary=false"
 ).split()
+BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
 TINY = [*SHORT, '--model.network={"class_path": "support.SmallNetwork"}']
 
 

@@ -40,7 +40,7 @@ from lightning_posm.names import REST, clean
 log = logging.getLogger(__name__)
 
 RESIDENT_SHARE = 0.25  # A corpus stays on the GPU if it takes less than this share of the memory.
-N_HELD_OUT_ROOMS = 16  # An adaptation is validated in so many, or in as many as it trains in.
+N_HELD_OUT_ROOMS = 16  # An adaptation is validated in so many rooms, or in `simulated_rooms` if that is fewer.
 MOST_WORKERS = 4  # No more are started by default, since they only cut excerpts.
 _SPLITS_OF_STAGE = {"fit": ("train", "valid"), "validate": ("valid",), "test": ("test",), "predict": ("test",)}
 
@@ -186,9 +186,11 @@ class StemDataModule(LightningDataModule):
         self.sources = sorted({name for track in tracks for name in track.stems})
         self.featured = module.learners_among(self.sources)
         self.groups = pseudo_labels.validation_groups(tracks, self.featured)
-        if not module.full_rank:  # so every source needs a microphone
-            layouts = self.scenes and tuple((count, max(count, mics)) for count, mics in self.scenes.layouts)
-            self.mics, self.scenes = None, self.scenes and replace(self.scenes, layouts=layouts or ())
+        if not module.full_rank:  # Without the full-rank model, every source needs a microphone.
+            self.mics = None
+            if self.scenes:
+                layouts = tuple((count, max(count, mics)) for count, mics in self.scenes.layouts)
+                self.scenes = replace(self.scenes, layouts=layouts)
         require(
             self.groups, f"{folder} holds too little sound to validate on. Give two minutes or more of each player."
         )

@@ -168,7 +168,7 @@ def validation_groups(tracks: Sequence[Track], learners: Sequence[str]) -> list[
 
 @contextmanager
 def _without_notices() -> Iterator[None]:
-    """Those of separating would name neither their take nor an option of `fit`."""
+    """Silence the separator's notices, which would name neither their take nor an option of `fit`."""
     level = pipeline.log.level
     pipeline.log.setLevel(logging.ERROR)
     try:

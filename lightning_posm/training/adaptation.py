@@ -12,9 +12,9 @@ from torch import nn
 
 from lightning_posm.bss import Instrument
 from lightning_posm.data import pseudo_labels
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import require
 from lightning_posm.names import SPEECH
-from lightning_posm.networks import BandNetwork
+from lightning_posm.training.starting import can_change_rate
 from lightning_posm.training.through_separator import UnrolledTraining
 from lightning_posm.training.validation import mean_scores
 from lightning_posm.weights import Model, storage
@@ -26,16 +26,17 @@ TALK_RATE = 16000  # It halves a music model's window, which is too long for syl
 
 
 class Adaptation(UnrolledTraining):
-    """Learns from `data.recordings`. Its frozen start separates them, and those stems are mixed again in new rooms.
+    """Self-training on `data.recordings`, which need no stems.
 
-    The easy takes so teach the hard ones. Validation scores mixtures of held-out stems, and the start takes part.
-    A joint network is trained as a copy, which serves only the names in the recordings, so no other is forgotten.
+    A frozen copy of `weights` is the teacher. It separates the recordings, and the student trains on new mixtures of
+    those stems. Validation scores mixtures of held-out stems, first before any training. A network that serves all
+    instruments is also kept as it was, for line-ups with names that aren't in the recordings.
 
     Args:
         weights: The model to adapt: an exported folder, a checkpoint, owner/name on the hub, or "bundled".
         sources: The names to train. By default, all that the recordings hold. A name that `weights` lacks is added,
             and then only such names learn.
-        sample_rate: By default that of `weights`. The bundled kind of network can move to another.
+        sample_rate: By default that of `weights`. A `BandNetwork` can be trained at another.
     """
 
     def __init__(
@@ -47,7 +48,7 @@ class Adaptation(UnrolledTraining):
     ) -> None:
         require(weights or "_companions" in kwargs, "Give the model to adapt as --model.weights, such as bundled.")
         self.rate_to_move_to = sample_rate
-        self.has_a_copy = False  # of its start's network, which it trains
+        self.has_a_copy = False  # Whether the network from before this run is kept beside the one that learns.
         sources = sources or storage.sources_of(storage.resolve(weights, []))
         super().__init__(weights=weights, sources=sources, sample_rate=sample_rate, **kwargs)
 
@@ -59,8 +60,9 @@ class Adaptation(UnrolledTraining):
             return loaded
         self.has_a_copy = True
         earlier = nn.ModuleDict({"network": deepcopy(first.network)})
-        earlier.update({"full_band": deepcopy(loaded.full_band)} if loaded.full_band else {})
-        rate = self.rate_to_move_to if type(first.network) is BandNetwork else None
+        if loaded.full_band:
+            earlier["full_band"] = deepcopy(loaded.full_band)
+        rate = self.rate_to_move_to if can_change_rate(loaded) else None
         info = replace(
             loaded.info,
             sample_rate=rate or loaded.info.sample_rate,
@@ -83,8 +85,7 @@ class Adaptation(UnrolledTraining):
         super().setup(stage)
         if stage != "fit":
             return
-        if not hasattr(self, "recorded"):
-            raise InputError("Give the folder to learn from as --data.recordings.")
+        require(hasattr(self, "recorded"), "Give the folder to learn from as --data.recordings.")
         for name, network in zip(self.sources, self.networks, strict=True):
             if name not in self.recorded and not isinstance(network, Instrument):
                 network.requires_grad_(False)
@@ -103,7 +104,7 @@ class Adaptation(UnrolledTraining):
             self.scores_by_step[step] = {f"{name}, against the start's stems": each for name, each in scores.items()}
 
     def on_train_batch_start(self, batch: dict[str, Any], batch_idx: int) -> None:
-        """Until now the copy has served no name, so that the first checkpoint separates exactly as the start does."""
+        """Put the adapted network to use. Before the first step it is unused, so that checkpoint equals `weights`."""
         super().on_train_batch_start(batch, batch_idx)
         if self.has_a_copy:
             self.adapted_to = [replace(self.adapted_to[0], sources=self.recorded), *self.adapted_to[1:]]
@@ -120,9 +121,8 @@ class Adaptation(UnrolledTraining):
 def settings_for(recordings: Path, weights: str | Path, trust_code: bool = False) -> dict[str, Any]:
     """Arguments of `Adaptation` that suit what the recordings hold. Talk gets a speech model, or a shorter window."""
     model = storage.load_model(storage.resolve(weights, []), trust_code=trust_code)
-    first = next(iter(model.networks.values()))
-    can_move = isinstance(first, Instrument) and type(first.network) is BandNetwork
-    if not can_move or model.info.sample_rate >= TALK_RATE or not pseudo_labels.hold_talk(recordings, model):
+    can_rise = can_change_rate(model) and model.info.sample_rate < TALK_RATE
+    if not can_rise or not pseudo_labels.hold_talk(recordings, model):
         return {"sources": list(model.networks)}
     log.warning("These recordings hold talk, so the networks learn at %d Hz.", TALK_RATE)
     return {"sources": storage.sources_of(storage.resolve(weights, [SPEECH])), "sample_rate": TALK_RATE}

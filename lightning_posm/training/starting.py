@@ -31,13 +31,19 @@ OPTIMIZERS = {"Muon": Muon} | {
 }
 
 
+def can_change_rate(model: Model) -> bool:
+    """Whether its networks can be trained further at another sample rate. Only a `BandNetwork` can."""
+    first = next(iter(model.networks.values()))
+    return isinstance(first, Instrument) and type(first.network) is BandNetwork
+
+
 def at_transform(model: Model, sources: Sequence[str], sample_rate: int, stft: STFT, origin: Path) -> Model:
     """`model` as the start of a run with this rate and STFT.
 
     A `BandNetwork` can move to others with as many bins. It then has all to learn anew, and keeps only `sources`.
     """
     info, first = model.info, next(iter(model.networks.values()))
-    can_move = isinstance(first, Instrument) and type(first.network) is BandNetwork and stft.n_bins == info.stft.n_bins
+    can_move = can_change_rate(model) and stft.n_bins == info.stft.n_bins
     if (info.sample_rate, info.stft) == (sample_rate, stft) or not can_move:
         check_transform(model, sample_rate, stft, origin)
         return model

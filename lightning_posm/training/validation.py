@@ -20,7 +20,7 @@ LABELS = ("track", "condition", "pair", "source")  # of a row of scores
 
 
 class ValidationSteps(TrainingSteps):
-    """The base of `TrainingStage`, which separates and scores."""
+    """The validation and test steps of `TrainingStage`. That class provides `separate` and `score`."""
 
     sample_rate: int
     stft: STFT

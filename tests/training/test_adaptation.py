@@ -5,7 +5,7 @@ import shutil
 import pytest
 import torch
 import yaml
-from support import REPO, SHORT, band, cli, in_a_room, in_turns, logged, refusal, round_a_table, spawn, voices
+from support import BRIEF, REPO, band, cli, in_a_room, in_turns, logged, refusal, round_a_table, spawn, voices
 
 from lightning_posm import Separator, audio
 from lightning_posm.data import pseudo_labels, rooms, simulation
@@ -13,7 +13,6 @@ from lightning_posm.data.pseudo_labels import Teacher
 from lightning_posm.training import Adaptation, adaptation
 from lightning_posm.weights import storage
 
-BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
 DUO = "--data.groups=[[vocals,drums]]"
 
 

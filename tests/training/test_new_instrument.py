@@ -4,13 +4,11 @@ import shutil
 
 import pytest
 import torch
-from support import REPO, SHORT, band, cli, in_a_room, logged, refusal
+from support import BRIEF, REPO, band, cli, in_a_room, logged, refusal
 
 from lightning_posm import audio
 from lightning_posm.separator.separator import separator_around
 from lightning_posm.weights import building, storage
-
-BRIEF = [*(each for each in SHORT if not each.startswith("--model")), "--trainer.precision=32"]
 
 
 def test_a_taught_model_knows_the_new_name_and_keeps_the_old_ones_and_their_settings(corpus, tmp_path, caplog):
