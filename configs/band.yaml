@@ -19,7 +19,7 @@ model:
        wiener_refit: true, post_filter: 0.6}
     full_rank:
       {alpha: auto, nmf_warmup: 2, n_outer: 4, n_inner: 14, backprop_inner: 2, epsilon: 1.0e-3, context: true, consistency: true,
-       floor_by_bin: true}
+       floor_by_bin: true, gamma: 0.2}
     tuning:  # chosen on the validation clips for the bundled weights
       {updates_per_source: 2, early_frames: 110, block_updates: 2, misplaced_share: 0.02, doubtful_leakage: 0.08,
        players_in_rest: [vocals, bass, drums], band_leakage: 0.02, wide_leakage: 0.5, least_mask_share: 0.2,
@@ -29,7 +29,7 @@ data:
   groups: [[vocals, bass], [bass, drums], [vocals, drums], [vocals, bass, drums]]
   mics: 2
   scenes:
-    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [2, 2], [4, 4], [2, 2], [3, 2], [2, 2], [5, 2], [3, 3], [5, 2], [2, 2], [4, 3]]
+    layouts: [[2, 2], [3, 2], [2, 2], [2, 2], [4, 2], [2, 2], [4, 2], [4, 4], [2, 2], [3, 2], [2, 2], [4, 2], [3, 3], [5, 2], [2, 2], [4, 3]]
     close: [3]
     rest: 0.15
     twins: 0.12
@@ -37,7 +37,7 @@ data:
     kits: 0.25
     absent: 0.4
     lossy: 0.05
-    rests: 0.2
+    rests: 0.35
     sway: 0.25
   batch_size: 1
   segment_seconds: 14

@@ -28,8 +28,8 @@ class Activity(SourceModel):
     """r_ijn = a_jn S_ij, where S is the mixture's power and a_jn is source n's share of frame j.
 
     In a `Product`, a source that rests is then silent in every bin, whatever the other factors say. The shares are
-    renewed in each outer iteration. They start from the rough stems, if those are given. Otherwise sources that nothing
-    else tells apart start from the places that the sound comes from, and any others start alike.
+    renewed in each outer iteration. They start from the rough stems, if those are given. Otherwise sources that have no
+    networks start from the places that the sound comes from, and any others start alike.
 
     Args:
         weight: gamma, its weight in a `Product`.
@@ -46,7 +46,7 @@ class Activity(SourceModel):
         heard = power(x * scale).mean(1, keepdim=True) + FLOOR
         if mixture.first_stems is not None:
             return self._with_shares_of(power(mixture.first_stems * scale), heard)
-        if len(set(networks)) > 1:
+        if any(network is not None for network in networks):
             return self._with_shares_of(heard.expand(-1, len(networks), -1, -1), heard)
         stft = mixture.stft or STFT(2 * (x.shape[-2] - 1), x.shape[-2] - 1)
         shares = torch.stack([_shares_by_place(item, stft, len(networks)) for item in x.detach()])
