@@ -5,7 +5,7 @@
 
 OUT gets `conversations/`, half an hour of two talkers on a pair of microphones, and `sessions/`, strings, a piano and a
 singer on close microphones. Both are made of training audio, in simulated training rooms. For comparison, the corpora
-`conversations-true/` and `sessions-true/` have the same players without each other.
+`conversations-true/` and `sessions-true/` have the same players without each other, and `strings/` the strings' solos.
 
 The scenes are `talkers-3` of the full-band benchmark under the name vocals, `ten-trios` of simulated talkers, a `trio`
 with strings, and `music`, the other scenes of that benchmark.
@@ -65,7 +65,8 @@ def simulate_sessions(train: Split, out: Path, rng: np.random.Generator) -> None
         bleed = rooms.convolve(solos, responses * (gains / responses.norm(dim=-1))[..., None]).sum(0)
         for name, solo, track in zip(TRIO, solos, solos + bleed, strict=True):
             _write(out / "sessions" / f"{n:02d}" / f"{name}.wav", track)
-            _write(out / "sessions-true" / _split(n) / f"{n:02d}" / f"{name}.wav", solo)
+            in_the_corpus = out / "sessions-true" / _split(n) / f"{n:02d}" / f"{name}.wav"
+            _write(out / "strings" / f"{n:02d}.wav" if name == "strings" else in_the_corpus, solo)
 
 
 def _room(number: int, n_positions: int, rng: np.random.Generator) -> Tensor:

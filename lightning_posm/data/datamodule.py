@@ -2,7 +2,6 @@
 
 import logging
 import os
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from itertools import chain, product
 from pathlib import Path
@@ -15,7 +14,7 @@ from torch.utils.data import DataLoader, Subset
 
 from lightning_posm import audio
 from lightning_posm.audio import naming
-from lightning_posm.data import cache, corpus, pseudo_labels, rooms, simulation, training_batches
+from lightning_posm.data import cache, corpus, rooms, simulation, training_batches
 from lightning_posm.data.corpus import list_solos
 from lightning_posm.data.excerpts import PAPER_SECONDS
 from lightning_posm.data.kits import load_kits
@@ -27,7 +26,6 @@ from lightning_posm.data.mixtures import (
     default_groups,
     scoring_rooms,
 )
-from lightning_posm.data.pseudo_labels import Teacher
 from lightning_posm.data.recorded import RecordedBatches, RecordedMixtures, are_recorded, cache_images
 from lightning_posm.data.rooms import TrainingRooms
 from lightning_posm.data.sampling import Augmentation, ResidentCorpus, StemSampler
@@ -172,29 +170,14 @@ class StemDataModule(LightningDataModule):
             self.mixer = Mixer(self.batches, self._device())
 
     def _separate_recordings(self, folder: Path, stage: str) -> list[corpus.Track]:
-        """Have the module's teacher make a corpus. `sources` become the names that it holds."""
+        """The corpus that an `Adaptation` makes of the recordings."""
         module: Any = self.trainer and self.trainer.lightning_module
         require(
-            hasattr(module, "teacher") and stage != "test",
+            hasattr(module, "corpus_of") and stage != "test",
             "data.recordings is read only by `predict`, and by `fit` or `validate` with adapt.yaml. Give data.root.",
         )
         require(not (self.root or self.solos), "data.recordings takes the place of a corpus. Leave out root and solos.")
-        teacher = Teacher(
-            module.teacher, module.model.names, self.playing, self.cache_dir / "separated", self._device()
-        )
-        tracks = pseudo_labels.with_validation(teacher.tracks(folder, *self._rank()))
-        self.sources = sorted({name for track in tracks for name in track.stems})
-        self.featured = module.learners_among(self.sources)
-        self.groups = pseudo_labels.validation_groups(tracks, self.featured)
-        if not module.full_rank:  # Without the full-rank model, every source needs a microphone.
-            self.mics = None
-            if self.scenes:
-                layouts = tuple((count, max(count, mics)) for count, mics in self.scenes.layouts)
-                self.scenes = replace(self.scenes, layouts=layouts)
-        require(
-            self.groups, f"{folder} holds too little sound to validate on. Give two minutes or more of each player."
-        )
-        return [track for track in tracks if track.split in _SPLITS_OF_STAGE[stage]]
+        return [track for track in module.corpus_of(folder, self) if track.split in _SPLITS_OF_STAGE[stage]]
 
     def _setup_rooms_and_stems(self, tracks: list[corpus.Track], splits: tuple[str, ...]) -> list[cache.CachedTrack]:
         places = scoring_rooms(self.rirs, self.sample_rate, self._room_size(), self.cache_dir)

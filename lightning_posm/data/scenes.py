@@ -24,7 +24,7 @@ from lightning_posm.names import DRUMS, OTHER, PART_OF_OTHER, REST, SPEECH, VOCA
 log = logging.getLogger(__name__)
 
 # These weights make an instrument rarer than the paper's three.
-RARER = {"guitar": 0.7, "piano": 0.6, OTHER: 0.5, "strings": 0.45, "winds": 0.45}
+RARER = {"guitar": 0.7, "piano": 0.6, OTHER: 0.8, "strings": 0.45, "winds": 0.45}
 FREQUENT = 3.0  # the factor on a frequent instrument's weight, when a mixture's players are drawn
 WIDER = {"drums": 2.5, "piano": 1.5, "bass": 0.5}  # factors on the share of wide sources
 TOM, SECOND_TOMS = DRUMS.index("tom"), 0.35  # the share of split mono kits that have two

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -11,9 +10,12 @@ from typing import Any
 from torch import nn
 
 from lightning_posm.bss import Instrument
-from lightning_posm.data import pseudo_labels
+from lightning_posm.data.corpus import Track
+from lightning_posm.data.datamodule import StemDataModule
 from lightning_posm.errors import require
 from lightning_posm.names import SPEECH
+from lightning_posm.training import pseudo_labels
+from lightning_posm.training.pseudo_labels import Teacher
 from lightning_posm.training.starting import can_change_rate
 from lightning_posm.training.through_separator import UnrolledTraining
 from lightning_posm.training.validation import mean_scores
@@ -70,16 +72,29 @@ class Adaptation(UnrolledTraining):
         )
         return replace(loaded, info=info, before_adaptation=nn.ModuleList([earlier, *(loaded.before_adaptation or [])]))
 
-    def learners_among(self, recorded: Sequence[str]) -> list[str]:
-        """The data module tells which names the recordings hold, and asks which of them learn."""
-        self.recorded = list(recorded)
-        learners = [name for name in recorded if name in self.sources]
+    def corpus_of(self, recordings: Path, data: StemDataModule) -> list[Track]:
+        """Have the teacher make a corpus of the recordings, and set `data` to mix the names that it holds."""
+        folder, device = data.cache_dir / "separated", self.trainer.strategy.root_device
+        teacher = Teacher(self.teacher, self.model.names, data.playing, folder, device)
+        tracks = pseudo_labels.with_validation(teacher.tracks(recordings, self.global_rank, self.trainer.world_size))
+        self.recorded = data.sources = sorted({name for track in tracks for name in track.stems})
+        data.featured = [name for name in self.recorded if name in self.sources]
+        found, wanted = ", ".join(self.recorded) or "nothing that the model knows", self.sources[0]
         require(
-            learners,
-            f"The recordings hold {', '.join(recorded) or 'nothing that the model knows'}, and no {self.sources[0]}. "
-            f'Name the tracks after their players, or say what plays with --data.groups "[[{self.sources[0]},rest]]".',
+            data.featured,
+            f"The recordings hold {found}, and no {wanted}. "
+            f'Name the tracks after their players, or say what plays with --data.groups "[[{wanted},rest]]".',
         )
-        return learners
+        data.groups = pseudo_labels.validation_groups(tracks, data.featured)
+        require(
+            data.groups, f"{recordings} holds too little sound to validate on. Give two minutes or more of each player."
+        )
+        if not self.full_rank:  # Without the full-rank model, every source needs a microphone.
+            data.mics = None
+            if data.scenes:
+                layouts = tuple((count, max(count, mics)) for count, mics in data.scenes.layouts)
+                data.scenes = replace(data.scenes, layouts=layouts)
+        return tracks
 
     def setup(self, stage: str) -> None:
         super().setup(stage)

@@ -8,9 +8,9 @@ import yaml
 from support import BRIEF, REPO, band, cli, in_a_room, in_turns, logged, refusal, round_a_table, spawn, voices
 
 from lightning_posm import Separator, audio
-from lightning_posm.data import pseudo_labels, rooms, simulation
-from lightning_posm.data.pseudo_labels import Teacher
-from lightning_posm.training import Adaptation, adaptation
+from lightning_posm.data import rooms, simulation
+from lightning_posm.training import Adaptation, adaptation, pseudo_labels
+from lightning_posm.training.pseudo_labels import Teacher
 from lightning_posm.weights import storage
 
 DUO = "--data.groups=[[vocals,drums]]"
