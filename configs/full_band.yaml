@@ -27,8 +27,8 @@ data:
     rests: 0.2
     sway: 0.3
   exclude: ["* (narrow band)"]
-  batch_size: 1
-  fresh_every: 8
+  batch_size: 3
+  fresh_every: 24
   segment_seconds: 14
   batches_per_epoch: 600
   simulated_rooms: 300

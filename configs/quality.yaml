@@ -25,7 +25,8 @@ data:
     lossy: 0.05
     rests: 0.45
     sway: 0.2
-  batch_size: 1
+  batch_size: 2
+  fresh_every: 2
   segment_seconds: 12
   batches_per_epoch: 600
   simulated_rooms: 300

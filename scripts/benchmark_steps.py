@@ -14,7 +14,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, median
 from typing import Any
 
 import torch
@@ -37,6 +37,7 @@ RECIPES = {
     "quality": ["--model.instruments=[vocals,bass,drums,other]", "--model.weights=bundled"],
 }
 LAUNCH_MILLISECONDS = 0.006
+N_TIMINGS = 4
 N_BATCHES = 18  # Every kind of scene has had its turn by then.
 
 
@@ -72,16 +73,17 @@ class Replay(TorchDispatchMode):
         return self.results[-1]
 
 
-@torch.inference_mode()
 def cost_of(mixer: Mixer, number: int) -> tuple[float, int, int]:
     """A batch's milliseconds of CPU time, its launches and its mixtures."""
     mixer(mixer.batches[number])  # which fills the caches
     with Replay() as replay:
         mixer(mixer.batches[number])
-        for _ in range(2):  # The first brings the code back into the processor's cache, where a GPU would leave it.
+        seconds = []
+        for _ in range(N_TIMINGS):  # The first brings the code back into the processor's cache, where a GPU leaves it.
             replay.coming, start = iter(replay.results), time.perf_counter()
             examples = mixer(mixer.batches[number])["examples"]
-            milliseconds = 1000 * (time.perf_counter() - start) + LAUNCH_MILLISECONDS * len(replay.results)
+            seconds.append(time.perf_counter() - start)
+    milliseconds = 1000 * median(seconds[1:]) + LAUNCH_MILLISECONDS * len(replay.results)
     n_mixtures = sum(len(each["images"] if isinstance(each, dict) else each) for each in examples)
     return milliseconds, len(replay.results), n_mixtures
 

@@ -140,7 +140,7 @@ class BleedRemover(Pipeline):
     def forward(self, tracks: Tensor, sample_rate: int) -> Tensor:
         """(..., tracks, samples) -> the same shape: each track as its microphone heard its own player."""
         surveys = [self.survey(item) for item in self._items(tracks, sample_rate)]
-        return self._stacked([torch.cat(list(self.stream(fit)), -1) for fit in self._fit_batch(surveys)], tracks)
+        return self._stacked([torch.cat(list(self.stream(fit)), -1) for fit in self.fit_batch(surveys)], tracks)
 
     def fit(self, recording: Signal | Recording | Survey, *, device: torch.device | None = None) -> Fit:
         """Learn the filters of an `AudioFile`, a `Recording`, or the result of its `survey`. `render` applies them."""

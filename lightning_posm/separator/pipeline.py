@@ -106,8 +106,8 @@ class Pipeline(nn.Module):
         sections, took_fallback = fit_sections(working, plan.decimated(factor), device, follows_moves, attempt)
         return Fit(survey, self._names, sections, images, took_fallback, factor)
 
-    def _fit_batch(self, surveys: Sequence[Survey], images: bool = False) -> Iterator[Fit]:
-        """The fit of each item of a batch. Those that are alike go through the networks together."""
+    def fit_batch(self, surveys: Sequence[Survey], images: bool = False) -> Iterator[Fit]:
+        """The fit of each surveyed item of a batch. Those that are alike go through the networks together."""
         plans = [self.plan(survey, images) for survey in surveys]
         attempts = first_attempts(surveys, plans, self._device(surveys[0].recording.samples if surveys else None))
         return (self._fit(survey, images, attempt=next(attempts)) for survey in surveys)

@@ -153,7 +153,7 @@ class Separator(Pipeline):
                 if waveform.ndim == 2:
                     raise
                 log.warning("Item %d of the batch isn't separated. %s", n, error)
-        fits = self._fit_batch(list(surveys.values()), images or minus is not None)
+        fits = self.fit_batch(list(surveys.values()), images or minus is not None)
         stems = [
             torch.cat(list(self.stream(next(fits), minus=minus)), -1)
             if n in surveys

@@ -1,7 +1,8 @@
 """A training example through the stages that a recording goes through, rightly or with the mistakes of real ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,9 @@ from torch.nn.functional import interpolate
 
 from lightning_posm.bss import STFT, Settings
 from lightning_posm.bss.stft import at_rate
+from lightning_posm.bss.tensors import upload
 from lightning_posm.data.rooms import convolve
+from lightning_posm.data.scene_audio import own_images
 from lightning_posm.names import DRUMS, REST, instrument
 from lightning_posm.networks import ConvNetwork
 from lightning_posm.recording import Survey
@@ -26,21 +29,21 @@ NAMES = {"right": 0.5, "one wrong": 0.1, "too few": 0.08, "too many": 0.32}
 MOST_NAMES = 5
 
 
-def separated(separator: Separator, mixture: Tensor, sample_rate: int) -> Tensor:
-    """(mics, samples) -> (sources, samples)."""
-    survey = Survey.as_it_is(mixture, sample_rate, min(len(separator.sources), len(mixture)))
-    return _result(separator, survey)
+def separated(separator: Separator, mixtures: Tensor, sample_rate: int) -> Iterator[Tensor]:
+    """(batch, mics, samples) -> (sources, samples) for each item in turn."""
+    n_main = min(len(separator.sources), mixtures.shape[1])
+    return _results(separator, [Survey.as_it_is(mixture, sample_rate, n_main) for mixture in mixtures])
 
 
 def cleaned(
     model: Model,
-    mixture: Tensor,
+    mixtures: Tensor,
     sample_rate: int,
     sources: Sequence[str],
     tracks: Sequence[int],
     rng: np.random.Generator,
-) -> Tensor:
-    """(tracks, samples) -> the same without their bleed. Each of `tracks` is on one of the `sources`."""
+) -> Iterator[Tensor]:
+    """(batch, tracks, samples) -> each item in turn without its bleed. Each of `tracks` is on one of the `sources`."""
     names = [sources[n] for n in tracks]
     roles = [Role(None, n, name) if name in DRUMS else Role(name, n) for name, n in zip(names, tracks, strict=True)]
     networks = [model.networks.get(role.instrument or "") for role in roles]
@@ -49,15 +52,24 @@ def cleaned(
     remover = BleedRemover(
         networks, tracks, names, info.sample_rate, info.stft, model.full_band, roles=roles, tuning=tuning
     )
-    errors = mixture.new_tensor(10 ** (rng.normal(0, LEVEL_ERROR_DB, (len(mixture), 1)) / 20))
-    gains = errors / (mixture.std(1, keepdim=True) + 1e-4 * mixture.std() + 1e-20)
-    survey = replace(Survey.as_it_is(mixture, sample_rate, len(mixture)), level=1.0, gains=gains)
-    return _result(remover, survey)
+    errors = upload(10 ** (rng.normal(0, LEVEL_ERROR_DB, (*mixtures.shape[:2], 1)) / 20), mixtures)
+    gains = errors / (mixtures.std(2, keepdim=True) + 1e-4 * mixtures.std((1, 2), keepdim=True) + 1e-20)
+    surveys = (Survey.as_it_is(mixture, sample_rate, len(mixture)) for mixture in mixtures)
+    return _results(
+        remover, [replace(survey, level=1.0, gains=own) for survey, own in zip(surveys, gains, strict=True)]
+    )
 
 
-def _result(module: Separator | BleedRemover, survey: Survey) -> Tensor:
+def mixtures_and_references(example: dict[str, Any]) -> tuple[Tensor, Tensor]:
+    """What the microphones heard, and each source at the first one, or each close track's own player."""
+    images, tracks = example["images"], example.get("tracks")
+    return images.sum(1) + example.get("noise", 0), own_images(images, tracks) if tracks else images[:, :, 0]
+
+
+def _results(module: Separator | BleedRemover, surveys: Sequence[Survey]) -> Iterator[Tensor]:
+    """Algorithm 1 runs on the whole batch at once. The later stages run as each item is taken."""
     module.follows_moves = module.checks_quality = False
-    return torch.cat(list(module.stream(survey)), -1)
+    return (torch.cat(list(module.stream(fit)), -1) for fit in module.fit_batch(surveys))
 
 
 def some_separator(model: Model, sources: Sequence[str], n_mics: int, rng: np.random.Generator) -> Separator:

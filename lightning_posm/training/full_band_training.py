@@ -14,7 +14,7 @@ from lightning_posm.names import DRUMS, REST
 from lightning_posm.networks.filterbank import n_bands_of
 from lightning_posm.networks.full_band import SAMPLE_RATE, TRANSFORM, Masks
 from lightning_posm.networks.full_band_features import FullBandInput
-from lightning_posm.separator.separator import separator_around
+from lightning_posm.separator.separator import Separator, separator_around
 from lightning_posm.training import examples
 from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.losses import permutation_invariant
@@ -30,6 +30,8 @@ LEAST_POWER = 1e-9  # This keeps the loss finite for a close track with no bleed
 KEPT_CALLS = 2  # So many of an example's calls are kept. Close microphones have more, which are much alike.
 # The bins of the same window at 8, 16, 22.05 and 44.1 kHz, with the share of the excerpts that are cut down to them.
 RATES = {193: 0.2, 385: 0.1, 513: 0.05, 1025: 0.65}
+
+Call = tuple[FullBandInput, Masks]
 
 
 class Excerpt(NamedTuple):
@@ -91,8 +93,7 @@ class FullBandTraining(TrainingStage):
     def training_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
         rng = np.random.default_rng(self.seed_of(batch))
         for example in batch["examples"]:
-            for item in range(len(example["images"])):
-                self._collect(example, item, rng)
+            self._collect(example, rng)
         drawn = (self.replay.draw(rng) for _ in range(self.excerpts if self.replay else 0))
         losses = [self._loss(_unpacked(excerpt, self.n_frames, rng)) for excerpt in drawn]
         loss = torch.stack(losses).mean() if losses else torch.zeros((), device=self.device, requires_grad=True)
@@ -125,18 +126,26 @@ class FullBandTraining(TrainingStage):
         return torch.stack(losses).sum(0).mean() / sum(weight for _, weight in BANDS)
 
     @torch.no_grad()
-    def _collect(self, example: dict[str, Any], item: int, rng: np.random.Generator) -> None:
-        """Separate one example, and keep the network's inputs with the references."""
+    def _collect(self, example: dict[str, Any], rng: np.random.Generator) -> None:
+        """Separate an example's scenes, and keep the network's inputs with the references."""
         assert self.full_band
-        sources, images, tracks = example["sources"], example["images"][item], example.get("tracks")
-        mixture = images.sum(0) + (example["noise"][item] if "noise" in example else 0)
-        references = images[tracks, range(len(tracks))] if tracks else images[:, 0]
-        calls: list[tuple[FullBandInput, Masks]] = []
+        sources, tracks = example["sources"], example.get("tracks")
+        mixtures, references = examples.mixtures_and_references(example)
+        if tracks:
+            results = examples.cleaned(self.model, mixtures, SAMPLE_RATE, sources, tracks, rng)
+        else:
+            results = examples.separated(self._some_separator(sources, mixtures.shape[1], rng), mixtures, SAMPLE_RATE)
+        calls: list[Call] = []
         with self.full_band.register_forward_hook(lambda _, inputs, masks: calls.append((inputs[0], masks))):
-            if tracks:
-                examples.cleaned(self.model, mixture, SAMPLE_RATE, sources, tracks, rng)
-            else:
-                self._separate(mixture, sources, rng)
+            for _, mixture, own in zip(results, mixtures, references, strict=True):
+                self._keep(calls, mixture, own, example, rng)
+                calls.clear()
+
+    def _keep(
+        self, calls: list[Call], mixture: Tensor, references: Tensor, example: dict[str, Any], rng: np.random.Generator
+    ) -> None:
+        """Add some of the calls that one scene has made to the replay buffer."""
+        sources, tracks = example["sources"], example.get("tracks")
         spectra, recorded = TRANSFORM(references).mT, TRANSFORM(mixture if tracks else mixture[:1]).mT
         calls = [call for call in calls if call[0].stems.shape[1:] == spectra.shape[1:]]
         for given, masks in (calls[n] for n in rng.permutation(len(calls))[:KEPT_CALLS]):
@@ -151,11 +160,10 @@ class FullBandTraining(TrainingStage):
             errors = _result(given, masks, owned) - scaled
             self.replay.add(_packed(given, scaled, errors, owned, some_frames(scaled.shape[1], 4 * self.n_frames, rng)))
 
-    def _separate(self, mixture: Tensor, sources: list[str], rng: np.random.Generator) -> Tensor:
+    def _some_separator(self, sources: list[str], n_mics: int, rng: np.random.Generator) -> Separator:
         spatial = list(SPATIAL_CHOICES)[rng.choice(len(SPATIAL_CHOICES), p=list(SPATIAL_CHOICES.values()))]
-        is_free = len(sources) == len(mixture) == 2 and self.full_rank and REST not in sources
-        separator = separator_around(self.model, sources, **({"spatial": spatial} if spatial and is_free else {}))
-        return examples.separated(separator, mixture, SAMPLE_RATE)
+        is_free = len(sources) == n_mics == 2 and self.full_rank and REST not in sources
+        return separator_around(self.model, sources, **({"spatial": spatial} if spatial and is_free else {}))
 
 
 def _with_masks(settings: Settings) -> Settings:

@@ -89,8 +89,7 @@ class QualityTraining(TrainingStage):
         rng = np.random.default_rng(self.seed_of(batch))
         with torch.no_grad(), torch.autocast(self.device.type, enabled=False):
             for example in batch["examples"]:
-                for item in range(len(example["images"])):
-                    self._keep_stems_of(example, item, rng)
+                self._keep_stems_of(example, rng)
         loss = self._loss(self._draw(rng)) if self.kept else torch.zeros((), device=self.device)
         if self.named:
             loss = loss + self._naming_loss(rng)
@@ -141,28 +140,29 @@ class QualityTraining(TrainingStage):
         targets = map(torch.stack, zip(*(each[1:] for each in excerpts), strict=True))
         return _Stem(given._replace(features=_disguised(given.features, rng)), *targets)
 
-    def _keep_stems_of(self, example: dict[str, Any], item: int, rng: np.random.Generator) -> None:
+    def _keep_stems_of(self, example: dict[str, Any], rng: np.random.Generator) -> None:
+        """Keep each scene's stems with made-up leaks, and those of some examples as they are really separated."""
         sources, tracks = example["sources"], example.get("tracks")
         rate = int(rng.choice(list(RATES), p=list(RATES.values())))
-        images = example["images"][item]
-        mixture = images.sum(0) + (example["noise"][item] if "noise" in example else 0)
-        truth = images[tracks, range(len(tracks))] if tracks else images[:, 0]
-        mixture, truth = (audio.resample(each, SAMPLE_RATE, rate) for each in (mixture, truth))
-        players = [sources[n] for n in tracks] if tracks else sources
-
-        bleed = 10 ** rng.uniform(-2, 0.2) * (mixture - truth) if tracks else None
-        made_up = examples.with_leaks(truth, rate, rng) if bleed is None else truth + bleed
-        self._keep(made_up, players, truth, players, rate, close=bool(tracks))
+        mixtures, truths = (audio.resample(x, SAMPLE_RATE, rate) for x in examples.mixtures_and_references(example))
+        players = called = [sources[n] for n in tracks] if tracks else sources
+        for mixture, truth in zip(mixtures, truths, strict=True):
+            if tracks:
+                made_up = truth + 10 ** rng.uniform(-2, 0.2) * (mixture - truth)
+            else:
+                made_up = examples.with_leaks(truth, rate, rng)
+            self._keep(made_up, players, truth, players, rate, close=bool(tracks))
         if rng.random() >= SEPARATED:
             return
         if tracks:
-            stems = examples.cleaned(self.model, mixture, rate, sources, tracks, rng)
-            self._keep(stems, players, truth, players, rate, close=True)
-            return
-        mixture = examples.from_one_direction(mixture, rate, rng) if rng.random() < ONE_DIRECTION else mixture
-        separator = examples.some_separator(self.model, sources, len(mixture), rng)
-        stems = examples.separated(separator, mixture, rate)
-        self._keep(stems, separator.sources, truth, players, rate, close=False)
+            results = examples.cleaned(self.model, mixtures, rate, sources, tracks, rng)
+        else:
+            if rng.random() < ONE_DIRECTION:
+                mixtures = torch.stack([examples.from_one_direction(each, rate, rng) for each in mixtures])
+            separator = examples.some_separator(self.model, sources, mixtures.shape[1], rng)
+            results, called = examples.separated(separator, mixtures, rate), separator.sources
+        for stems, truth in zip(results, truths, strict=True):
+            self._keep(stems, called, truth, players, rate, close=bool(tracks))
 
     def _keep(
         self, stems: Tensor, called: Sequence[str], truth: Tensor, players: Sequence[str], rate: int, close: bool
