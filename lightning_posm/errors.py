@@ -1,4 +1,8 @@
-"""The exception for mistakes that a user can put right."""
+"""The exception for mistakes that a user can put right, and the log of notices about a recording."""
+
+import logging
+
+notice_log = logging.getLogger("lightning_posm.recording")
 
 
 class InputError(ValueError):

@@ -1,6 +1,5 @@
 """The one way of a recording: survey, fit, render, and check. `Separator` and `BleedRemover` both take it."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 
@@ -8,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_posm.bss.tensors import DependOn
-from lightning_posm.errors import require
+from lightning_posm.errors import notice_log, require
 from lightning_posm.networks import QualityNetwork
 from lightning_posm.recording import Recording, Survey, Waveform, decimation
 from lightning_posm.recording.timeline import MAX_CHANNELS, Signal, check_rate
@@ -17,8 +16,6 @@ from lightning_posm.separator.filters.plan import Attempt, Plan
 from lightning_posm.separator.fitting import Fit, first_attempts, fit_sections
 from lightning_posm.separator.labels import ActivityMeter, Spans
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator
-
-log = logging.getLogger("lightning_posm.recording")  # of notices
 
 Progress = Callable[[float], None]  # is told the finished share, from 0 to 1
 
@@ -173,7 +170,7 @@ def _decimation_for(survey: Survey, plan: Plan) -> int:
 
 def _tell(notices: Iterable[str]) -> None:
     for notice in notices:
-        log.warning("%s", notice)
+        notice_log.warning("%s", notice)
 
 
 def _checked_lengths(lengths: Tensor | Sequence[int], waveform: Tensor) -> list[int]:

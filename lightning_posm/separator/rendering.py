@@ -1,6 +1,5 @@
 """The render stage: a fit applied to the whole recording in blocks, with a crossfade wherever two meet."""
 
-import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from itertools import chain, pairwise
@@ -10,12 +9,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_posm.audio.blocks import BLOCK, Queue
+from lightning_posm.errors import notice_log
 from lightning_posm.recording import Survey, decimation
 from lightning_posm.separator.filters.plan import Plan
 from lightning_posm.separator.fitting import Fit, Section, block_sizes
 from lightning_posm.waveforms import fade_in
-
-log = logging.getLogger("lightning_posm.recording")  # of notices
 
 SEAMS_IN_A_MARGIN = 6  # A crossfade between blocks so lasts a network's frame at most.
 
@@ -114,7 +112,7 @@ def source_and_remainder(surveyed: Survey, images: Iterable[Tensor]) -> Iterator
     recording = surveyed.recording
     original = Queue(recording.blocks(), recording.n_channels)
     if unused := sorted(set(range(recording.n_channels)) - set(surveyed.channels)):
-        log.warning("Channel(s) %s weren't separated, and keep all that they held.", ", ".join(map(str, unused)))
+        notice_log.warning("Channel(s) %s weren't separated, and keep all that they held.", ", ".join(map(str, unused)))
     for image in images:
         whole = original.take(image.shape[-1]).to(image)
         image = image if surveyed.gains is None else image / surveyed.gains.to(image)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from lightning_posm import names
 from lightning_posm.bss import STFT, Instrument, PoSMIDLMA
-from lightning_posm.errors import InputError, UnusableSound, require
+from lightning_posm.errors import InputError, UnusableSound, notice_log, require
 from lightning_posm.networks import FullBandNetwork, QualityNetwork
 from lightning_posm.recording import MicrophoneArray, Recording, Survey, survey
 from lightning_posm.recording.choosing import MAX_USED_CHANNELS
@@ -25,7 +25,7 @@ from lightning_posm.separator.filters.turns import TurnsPlan, talkers_taking_tur
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.masking import FullBandStage
 from lightning_posm.separator.origin import Origin, arguments_of
-from lightning_posm.separator.pipeline import Pipeline, Progress, log
+from lightning_posm.separator.pipeline import Pipeline, Progress
 from lightning_posm.separator.quality import QualityEstimate, QualityEstimator, notices_of_stems
 from lightning_posm.separator.rendering import source_and_remainder
 from lightning_posm.weights import Model, Tuning, storage
@@ -152,7 +152,7 @@ class Separator(Pipeline):
             except UnusableSound as error:
                 if waveform.ndim == 2:
                     raise
-                log.warning("Item %d of the batch isn't separated. %s", n, error)
+                notice_log.warning("Item %d of the batch isn't separated. %s", n, error)
         fits = self.fit_batch(list(surveys.values()), images or minus is not None)
         stems = [
             torch.cat(list(self.stream(next(fits), minus=minus)), -1)
@@ -365,7 +365,7 @@ class _DetectingSeparator(Separator):
             found *= detection.count_talkers(surveyed, plan_for, device) if self.for_talk.info.full_rank else 2
         self.sources = names.numbered(found)
         what = f"{len(found)} talkers" if set(found) == {names.SPEECH} else ", ".join(found)
-        log.warning("Found %s. If that is wrong, say what plays with --sources.", what)
+        notice_log.warning("Found %s. If that is wrong, say what plays with --sources.", what)
         if including and not names.meant_by(including, self.sources):
             storage.choose_names([including], self.model.names, "the model")
             self.sources += names.clean([including])

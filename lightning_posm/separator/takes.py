@@ -13,13 +13,13 @@ from lightning_posm.audio import naming
 from lightning_posm.audio.blocks import Queue
 from lightning_posm.audio.encoders import Encoding
 from lightning_posm.audio.writing import FORMATS, Output, write_files
-from lightning_posm.errors import require
+from lightning_posm.errors import notice_log, require
 from lightning_posm.recording import Recording, Survey, clocks, returning
 from lightning_posm.separator.bleed_remover import BleedRemover
 from lightning_posm.separator.fitting import Fit
 from lightning_posm.separator.labels import FILES as LABELS
 from lightning_posm.separator.labels import ActivityMeter, write_labels
-from lightning_posm.separator.pipeline import Progress, log
+from lightning_posm.separator.pipeline import Progress
 from lightning_posm.separator.separator import Separator
 
 REPORT = "report.html"
@@ -135,10 +135,12 @@ def _cleaned_files(
     if same_files:
         returned, outputs, notices = returning.as_copies(session, _encoding(file_format) if file_format else None)
         for notice in notices:
-            log.warning("%s", notice)
+            notice_log.warning("%s", notice)
         return returned, outputs
     if any(device.signal.n_channels > 1 for device in session.devices):
-        log.warning("Files with several channels come back as a file for each. To keep them whole, give --same-files.")
+        notice_log.warning(
+            "Files with several channels come back as a file for each. To keep them whole, give --same-files."
+        )
     labels = naming.distinct([naming.as_portable(track) for track in tracks])
     return returning.as_tracks(session, channels, labels, _encoding(file_format or "wav"))
 
@@ -176,7 +178,7 @@ def _write(
     add_more: Callable[[Path], None],
 ) -> None:
     for notice in write_files(out, outputs, blocks, run, add_more):
-        log.warning("%s", notice)
+        notice_log.warning("%s", notice)
 
 
 class _Extras:
@@ -234,11 +236,11 @@ def _collected_notices() -> Iterator[list[str]]:
         notices.append(record.getMessage())
         return True
 
-    log.addFilter(collect)
+    notice_log.addFilter(collect)
     try:
         yield notices
     finally:
-        log.removeFilter(collect)
+        notice_log.removeFilter(collect)
 
 
 def _cleaned_and_removed(

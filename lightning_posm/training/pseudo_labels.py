@@ -17,10 +17,10 @@ from torch import Tensor
 
 from lightning_posm import audio, files, names
 from lightning_posm.data.corpus import Track
-from lightning_posm.errors import InputError, require
+from lightning_posm.errors import InputError, notice_log, require
 from lightning_posm.progress import track_progress
 from lightning_posm.recording import MicrophoneArray, Recording, clocks, survey
-from lightning_posm.separator import BleedRemover, Separator, detection, pipeline, track_names
+from lightning_posm.separator import BleedRemover, Separator, detection, track_names
 from lightning_posm.separator.labels import ActivityMeter, Spans
 from lightning_posm.weights import Model, storage
 
@@ -169,12 +169,12 @@ def validation_groups(tracks: Sequence[Track], learners: Sequence[str]) -> list[
 @contextmanager
 def _without_notices() -> Iterator[None]:
     """Silence the separator's notices, which would name neither their take nor an option of `fit`."""
-    level = pipeline.log.level
-    pipeline.log.setLevel(logging.ERROR)
+    level = notice_log.level
+    notice_log.setLevel(logging.ERROR)
     try:
         yield
     finally:
-        pipeline.log.setLevel(level)
+        notice_log.setLevel(level)
 
 
 def _is_mono(path: Path) -> bool:
