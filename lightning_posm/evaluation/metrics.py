@@ -7,7 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
-from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio, signal_distortion_ratio
+from torchmetrics.functional.audio import scale_invariant_signal_distortion_ratio
 
 from lightning_posm.data.excerpts import RESTING
 from lightning_posm.errors import InputError, require
@@ -30,21 +30,9 @@ def is_audible(references: Tensor) -> Tensor:
 
 
 def sdr(estimates: Tensor, references: Tensor) -> Tensor:
-    """SDR of (..., sources, samples) against (sources, samples), by torchmetrics. NaN for a silent reference."""
-    require(
-        estimates.isfinite().all() and references.isfinite().all(),
-        "The stems are not finite, and have no score. The networks have diverged, or the audio is damaged.",
-    )
-    audible = is_audible(references)
-    signals = torch.broadcast_tensors(_unit(estimates), _unit(references))
-    result = torch.full_like(signals[0][..., 0], torch.nan)
-    if audible.any():
-        preds, target = (signal[..., audible, :] for signal in signals)
-        # The loading keeps a pure tone's autocorrelation invertible.
-        result[..., audible] = signal_distortion_ratio(preds, target, filter_length=TAPS, load_diag=1e-13).nan_to_num(
-            LIMIT
-        )
-    return _lowest_if_silent(result.clamp(-LIMIT, LIMIT), estimates, audible)
+    """SDR of (..., sources, samples) against (sources, samples). NaN for a silent reference."""
+    audible, target = is_audible(references), _target_share(estimates, references)
+    return _lowest_if_silent(_decibels(target, 1 - target).where(audible, torch.nan), estimates, audible)
 
 
 def score(estimates: Tensor, references: Tensor, mixture: Tensor | None = None) -> Scores:
@@ -102,21 +90,40 @@ def import_museval() -> Any:
 
 
 def sir_and_sar(estimates: Tensor, references: Tensor) -> tuple[Tensor, Tensor]:
-    """The two measures that torchmetrics lacks, from each estimate's projection onto all delayed references."""
+    """The SIR and SAR of (sources, samples), from each estimate's projection onto all delayed references."""
     audible = is_audible(references)
-    target = 1 / (1 + 10 ** (-sdr(estimates, references) / 10))  # its share of the estimate's energy
+    target = _target_share(estimates, references).where(audible, torch.nan)
     if not audible.any():
         return target, target
-    size = next_fast_len(references.shape[-1] + TAPS, real=True)
-    basis, spectra = (torch.fft.rfft(_unit(signal), size) for signal in (references[audible], estimates))
-    lags = torch.arange(TAPS, device=references.device)
-    correlation = torch.fft.irfft(basis.conj().unsqueeze(1) * basis, size)[..., lags.unsqueeze(1) - lags]
-    gram = correlation.transpose(1, 2).flatten(2).flatten(0, 1)
-    gram.diagonal().add_(1e-13)
-    cross = torch.fft.irfft(basis.conj() * spectra.unsqueeze(1), size)[..., :TAPS].flatten(1).T
-    explained = (cross * torch.linalg.solve(gram, cross)).sum(0).where(audible, torch.nan)
+    explained = _explained_share(estimates[None], references[None, audible])[0]
     sir, sar = _decibels(target, explained - target), _decibels(explained, 1 - explained)
     return _lowest_if_silent(sir, estimates, audible), _lowest_if_silent(sar, estimates, audible)
+
+
+def _target_share(estimates: Tensor, references: Tensor) -> Tensor:
+    """The share of each estimate's energy that is its own reference, filtered: (..., sources)."""
+    require(
+        estimates.isfinite().all() and references.isfinite().all(),
+        "The stems are not finite, and have no score. The networks have diverged, or the audio is damaged.",
+    )
+    estimates = estimates.expand(*estimates.shape[:-2], *references.shape)
+    by_reference = estimates.reshape(-1, *references.shape).transpose(0, 1)
+    return _explained_share(by_reference, references.unsqueeze(1)).T.reshape(estimates.shape[:-1])
+
+
+def _explained_share(estimates: Tensor, references: Tensor) -> Tensor:
+    """The share of each estimate's energy that lies in the span of its group's delayed references.
+
+    Both are (groups, signals, samples). A group's matrix is factorised once, for all of its estimates.
+    """
+    size = next_fast_len(references.shape[-1] + TAPS, real=True)
+    basis, spectra = (torch.fft.rfft(_unit(signal), size) for signal in (references, estimates))
+    lags = torch.arange(TAPS, device=references.device)
+    correlation = torch.fft.irfft(basis.conj().unsqueeze(2) * basis.unsqueeze(1), size)[..., lags.unsqueeze(1) - lags]
+    gram = correlation.transpose(2, 3).flatten(3).flatten(1, 2)
+    gram.diagonal(0, 1, 2).add_(1e-13)  # which keeps a pure tone's autocorrelation invertible
+    cross = torch.fft.irfft(basis.conj().unsqueeze(1) * spectra.unsqueeze(2), size)[..., :TAPS].flatten(2).mT
+    return (cross * torch.linalg.solve(gram, cross)).sum(1).clamp(min=0)
 
 
 def _lowest_if_silent(scores: Tensor, estimates: Tensor, audible: Tensor) -> Tensor:
