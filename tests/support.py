@@ -21,6 +21,7 @@ from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from lightning_posm import InputError, audio
+from lightning_posm.bss import algorithm, posm_idlma
 from lightning_posm.cli import main
 from lightning_posm.data import rooms, simulation
 from lightning_posm.data.synthetic import synthesise as band
@@ -332,3 +333,15 @@ def round_a_table(dry, distance=0.15, rate=16000):
     microphones += [(centre + np.array([offset, -1.3, 0.3]), aim) for offset, aim in ((-0.08, 135), (0.08, 45))]
     responses = simulation.simulate((5.4, 4.3, 2.7), 0.3, microphones, [centre + 0.8 * way for way in ways], rate, 10)
     return rooms.convolve(dry, responses / responses[0, 0].norm())
+
+
+@contextlib.contextmanager
+def few_iterations():
+    """Cuts every separation down to two updates of two iterations, for tests that don't look at how good it is."""
+
+    def schedule(n_outer, n_inner, backprop_outer=None):
+        return algorithm.Schedule(min(n_outer, 2), min(n_inner, 2), backprop_outer)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(posm_idlma, "Schedule", schedule)
+        yield

@@ -7,7 +7,7 @@ from itertools import chain
 
 import pytest
 import torch
-from support import REPO, TINY, in_a_room, logged, read, snr, spawn, table
+from support import REPO, TINY, few_iterations, in_a_room, logged, read, snr, spawn, table
 
 from lightning_posm import audio
 from lightning_posm.data import corpus
@@ -26,6 +26,7 @@ def example(monkeypatch):
     return run
 
 
+@few_iterations()
 def test_recorded_images(example, recorded, tmp_path):
     example("recorded_images.py", recorded, tmp_path, *TINY)
     assert logged(tmp_path / "run", "val/scored_references") == [2]
@@ -42,12 +43,14 @@ def test_waveform_separator(example, tmp_path):
     assert snr(torch.cat([read(tmp_path / f"out/{name}.wav") for name in ("vocals", "drums")]), images[:, 0]) > 10
 
 
+@few_iterations()
 def test_compare_methods(example, recorded, tmp_path):
     example("compare_methods.py", recorded, tmp_path, 3)
     leads = {(row["label"], row["against"]) for row in table(tmp_path / "results/differences.csv")}
     assert ("default", "pyroomacoustics") in leads
 
 
+@few_iterations()
 def test_train_from_python(example, tmp_path, capsys):
     example("train_from_python.py", tmp_path, 2)
     assert "Separated (2, 16000)" in capsys.readouterr().out

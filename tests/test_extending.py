@@ -6,7 +6,7 @@ import sys
 
 import pytest
 import torch
-from support import REPO, cli, in_a_room, snr, table
+from support import REPO, cli, few_iterations, in_a_room, snr, table
 
 from lightning_posm import Separator
 from lightning_posm.bss.sources import Networks, Product
@@ -66,6 +66,7 @@ def test_own_networks_train_and_export(my_models, fit, network):
     assert separator(in_a_room(seconds=2).sum(0), 8000).isfinite().all()
 
 
+@few_iterations()
 def test_own_models_are_methods_of_evaluate(my_models, corpus, trained, tmp_path):
     methods = "--methods=default,my_models.LocalAverage,my_models.PlainProjection"
     options = ["--split=valid", "--sources=vocals,drums", "--model", trained / "checkpoints/last.ckpt"]

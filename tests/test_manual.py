@@ -8,7 +8,7 @@ import tomllib
 
 import pytest
 import torch
-from support import REPO, SHORT, band, cli, in_a_room, on_stage, read, spawn
+from support import REPO, SHORT, band, cli, few_iterations, in_a_room, on_stage, read, spawn
 
 from lightning_posm import audio
 from lightning_posm.audio.writing import FORMATS
@@ -126,7 +126,8 @@ def inputs(kits, tmp_path_factory):
 @pytest.fixture
 def folder(inputs, tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(inputs, tmp_path / "work", symlinks=True))
-    return tmp_path / "work"
+    with few_iterations():
+        yield tmp_path / "work"
 
 
 @pytest.mark.parametrize(

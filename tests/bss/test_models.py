@@ -99,8 +99,9 @@ def test_any_spatial_model_has_gradients_and_takes_batches_and_silence(place):
     assert separate(0 * x).isfinite().all()
 
 
-@pytest.mark.parametrize("place", ["ip", "iss", "t-iss", *ANY_LAYOUT])
+@pytest.mark.parametrize("place", [place for place in (*DETERMINED, *ANY_LAYOUT) if place != "ip2"])
 def test_a_fit_carries_over_to_other_audio_of_the_same_microphones(place):
+    """IP2 solves a pair in one step, from any start."""
     x, module = blind_mixture(2), separator("networks", place, 2, n_outer=1, n_inner=1)
     fitted = module.replace(n_inner=30).fit(x)
     changed = x * torch.linspace(1, 2, 60)

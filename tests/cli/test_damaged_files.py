@@ -6,7 +6,19 @@ import sys
 import pytest
 import soundfile
 import torch
-from support import cli, hiss, in_a_room, on_stage, read, refusal, relative_error, spawn, track_list, with_chunks
+from support import (
+    cli,
+    few_iterations,
+    hiss,
+    in_a_room,
+    on_stage,
+    read,
+    refusal,
+    relative_error,
+    spawn,
+    track_list,
+    with_chunks,
+)
 
 from lightning_posm import InputError, Separator, audio
 from lightning_posm.recording import MicrophoneArray, Waveform, survey
@@ -87,6 +99,7 @@ def test_a_loop_of_links_and_absurd_ixml_stop_no_other_file(mixture, tmp_path):
     assert (tmp_path / "out/odd/source1.wav").exists()
 
 
+@few_iterations()
 def test_tracks_keep_names_in_any_script_and_of_any_length(tmp_path):
     path = with_chunks(save(tmp_path / "take.wav", on_stage(seconds=2)[0][::2]), iXML=track_list("वाद्य", "歌" * 90))
     cli("debleed", path, "--tracks=vocals,drums", "--out", tmp_path / "out")

@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from support import cli, in_a_room, on_stage, read, refusal
+from support import cli, few_iterations, in_a_room, on_stage, read, refusal
 
 from lightning_posm import audio
 
@@ -16,6 +16,7 @@ def session(folder, names):
 
 
 @pytest.mark.parametrize("pattern", ["Direct Hit_{}", "Room To Move - {}", "{} (Voices)", "03 Ride On {}"])
+@few_iterations()
 def test_a_title_in_every_files_name_sets_no_role(tmp_path, pattern):
     names = [pattern.format(name) for name in ("Vox", "Bass", "Kit")]
     printed = cli("debleed", session(tmp_path / "in", names), "--out", tmp_path / "out")
@@ -24,6 +25,7 @@ def test_a_title_in_every_files_name_sets_no_role(tmp_path, pattern):
     assert "left as it is" not in printed
 
 
+@few_iterations()
 def test_keep_drums_keeps_every_track_of_the_kit(tmp_path):
     folder = session(tmp_path / "in", ("Vox", "Bass", "Drums OH", "Kick"))
     cli("debleed", folder, "--keep=drums", "--out", tmp_path / "out")
@@ -31,6 +33,7 @@ def test_keep_drums_keeps_every_track_of_the_kit(tmp_path):
     assert kept - {"Bass"} == {"Drums OH", "Kick"}
 
 
+@few_iterations()
 def test_minus_takes_the_member_of_a_family_that_is_named(tmp_path):
     audio.write_wav(take := tmp_path / "take.wav", in_a_room(seconds=2).sum(0), 8000)
     command = ["separate", take, "--sources=trumpet,saxophone", "--out", tmp_path]
@@ -40,6 +43,7 @@ def test_minus_takes_the_member_of_a_family_that_is_named(tmp_path):
     assert {path.name for path in tmp_path.glob("take/*")} == {"saxophone.wav", "minus-saxophone.wav"}
 
 
+@few_iterations()
 def test_a_files_name_gives_the_terminal_no_order(tmp_path):
     (tmp_path / "bad\x1b[2J.wav").write_text("no audio")
     assert "bad\\x1b[2J.wav" in refusal("separate", tmp_path, "--sources=vocals,drums", "--out", tmp_path / "out")

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import torch
-from support import cli, in_a_room, on_stage, skip
+from support import cli, few_iterations, in_a_room, on_stage, skip
 
 from lightning_posm import __version__, audio
 from lightning_posm.separator.report.page import Audition
@@ -110,6 +110,7 @@ def test_the_page_shows_activity_and_notices_by_row_and_works_by_keyboard_and_dr
     assert page.inner_text("#time").startswith("1:30")
 
 
+@few_iterations()
 def test_the_evaluation_page_fits_a_phone_and_shows_only_what_there_is(browser, recorded, tmp_path):
     cli("evaluate", "--data", recorded, "--images", "--methods=auxiva,activity,default", "--out", tmp_path)
     page = browser.new_context(offline=True, viewport={"width": 360, "height": 700}).new_page()

@@ -11,7 +11,19 @@ import numpy as np
 import pytest
 import soundfile
 import torch
-from support import COMMAND, cli, in_a_room, read, refusal, relative_error, snr, spawn, track_list, with_chunks
+from support import (
+    COMMAND,
+    cli,
+    few_iterations,
+    in_a_room,
+    read,
+    refusal,
+    relative_error,
+    snr,
+    spawn,
+    track_list,
+    with_chunks,
+)
 
 from lightning_posm import Separator, audio, files
 from lightning_posm.weights import storage
@@ -112,6 +124,7 @@ def test_very_quiet_audio_and_long_silence(music, clean_score, tmp_path):
     assert not stems[:, : 122 * RATE].any()
 
 
+@few_iterations()
 def test_a_folder_with_any_names_twins_and_a_bad_file(mixture, tmp_path):
     names = {"a [live] v1.2.wav": "a [live] v1.2", "録音 é.WAV": "録音 é", "take.flac": "take", "take.wav": "take-2"}
     for gain, name in enumerate(names, 1):
@@ -127,6 +140,7 @@ def test_a_folder_with_any_names_twins_and_a_bad_file(mixture, tmp_path):
         )
 
 
+@few_iterations()
 def test_the_next_file_is_surveyed_while_this_one_is_separated(mixture, tmp_path, monkeypatch):
     survey, stream, both_surveyed = Separator.survey, Separator.stream, threading.Semaphore(0)
 
@@ -211,6 +225,7 @@ def test_bad_options_are_named(mixture, tmp_path, arguments, cause, status):
     assert cause in refusal("separate", path, *arguments, "--out", tmp_path, status=status)
 
 
+@few_iterations()
 def test_stems_are_replaced_only_on_request_and_only_by_whole_ones(mixture, tmp_path, monkeypatch):
     command = ["separate", save(tmp_path / "take.wav", mixture, 8000), *NAMED, "--out", tmp_path / "out"]
     (folder := tmp_path / "out/take").mkdir(parents=True)
@@ -290,6 +305,7 @@ def test_a_playlist_does_not_lead_to_other_files(mixture, tmp_path, monkeypatch)
     assert "not audio" in refusal("separate", "take.wav", *NAMED, "--out", "out")
 
 
+@few_iterations()
 def test_a_recorders_track_names_and_timestamp_reach_the_stems(mixture, tmp_path, caplog):
     bext = bytes(338) + (1234567).to_bytes(8, "little") + bytes(256)
     path = with_chunks(save(tmp_path / "take.wav", mixture / 9, 8000), bext=bext, iXML=track_list("Lead Vox", "../Kit"))

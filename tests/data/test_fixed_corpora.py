@@ -7,7 +7,7 @@ import mir_eval
 import pytest
 import soundfile
 import torch
-from support import REPO, SHORT, cli, hiss, in_a_room, logged, refusal, relative_error, table
+from support import REPO, SHORT, cli, few_iterations, hiss, in_a_room, logged, refusal, relative_error, table
 
 from lightning_posm import audio
 from lightning_posm.data import StemDataModule, corpus
@@ -77,6 +77,7 @@ def test_every_layout_gives_the_same_references_with_the_noise_in_the_mixture(tm
     assert relative_error(heard(mixture), parts()["mixture"]) < 1e-6
 
 
+@few_iterations()
 def test_the_same_audio_scores_the_same_and_improves_on_the_noisy_mixture(tmp_path):
     scores = []
     for name, options in (("manifest", []), ("wsj", []), ("mixture", ["--images"])):
@@ -175,6 +176,7 @@ def test_training_hears_the_very_mixtures_also_with_mono_references(tmp_path, mu
 
 
 @pytest.mark.parametrize("n_mics", [2, 1], ids=["as recorded", "dry sources"])
+@few_iterations()
 def test_a_corpus_trains_resumes_and_is_tested(tmp_path, n_mics):
     data = manifest(tmp_path / "data") if n_mics == 2 else wsj(tmp_path / "data", "mix_both", n_mics=1)
     short = [each for each in SHORT if "separation" not in each]

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import cli, hiss, in_a_room, logged, refusal, table
+from support import cli, few_iterations, hiss, in_a_room, logged, refusal, table
 
 from lightning_posm import audio
-from lightning_posm.evaluation import metrics
+from lightning_posm.evaluation import experiment, metrics
 from lightning_posm.evaluation.methods import PEERS
 from lightning_posm.weights import storage
 
@@ -54,6 +54,7 @@ def test_images_are_scored_as_they_are_against_estimates_named_or_not(two_of_a_k
     assert "2 estimates for 3 sources" in refusal(*command, "--overwrite")
 
 
+@few_iterations()
 def test_multichannel_stems_are_said_to_be_mixed_down_unless_they_are_images(recorded, trained, fit, tmp_path):
     options = ["--data", recorded, "--methods=idlma", "--model", trained / "checkpoints/last.ckpt"]
     assert cli("evaluate", *options, "--out", tmp_path / "mono").count("mixed down") == 1
@@ -63,6 +64,7 @@ def test_multichannel_stems_are_said_to_be_mixed_down_unless_they_are_images(rec
     assert logged(root, "val/scored_references") == [2]
 
 
+@few_iterations()
 def test_several_models_are_compared_and_changed_settings_are_never_reused(corpus, trained, tmp_path):
     model = storage.load_model(trained / "checkpoints/last.ckpt")
     shorter = replace(model, info=replace(model.info, separation=replace(model.info.separation, n_outer=1)))
@@ -78,7 +80,8 @@ def test_several_models_are_compared_and_changed_settings_are_never_reused(corpu
     assert "other settings of default" in refusal(*command, "--methods=default", "--out", tmp_path / "one")
 
 
-def test_the_peers_methods_and_ones_own_are_scored(corpus, tmp_path):
+def test_the_peers_methods_and_ones_own_are_scored(corpus, tmp_path, monkeypatch):
+    monkeypatch.setattr(experiment, "improvement_by_iteration", lambda *_: [])
     (tmp_path / "half.yaml").write_text(json.dumps({"class_path": "support.SharedMixture", "init_args": {"gain": 0.5}}))
     data = shutil.copytree(corpus / "valid", tmp_path / "data/test").parent
     methods = f"--methods=peers,support.SharedMixture,{tmp_path / 'half.yaml'}"

@@ -4,7 +4,7 @@ from statistics import fmean
 
 import pytest
 import scipy.stats
-from support import cli, refusal, table
+from support import cli, few_iterations, refusal, table
 
 from lightning_posm import audio
 from lightning_posm.evaluation import experiment, paired
@@ -79,6 +79,7 @@ def test_differences_are_paired_and_count_a_songs_clips_once():
         assert row[f"{kind}_high"] - row[f"{kind}_low"] == pytest.approx(high - low)
 
 
+@few_iterations()
 def test_more_seeds_and_methods_add_rows_under_labels_of_their_own(corpus, trained, tmp_path):
     command = ["evaluate", "--data", corpus, "--out", tmp_path, "--model", trained / "checkpoints/last.ckpt"]
     command += ["--sources", "bass,drums", "--alphas", "0.5", "--split", "valid"]

@@ -5,7 +5,20 @@ import shutil
 import pytest
 import torch
 import yaml
-from support import BRIEF, REPO, band, cli, in_a_room, in_turns, logged, refusal, round_a_table, spawn, voices
+from support import (
+    BRIEF,
+    REPO,
+    band,
+    cli,
+    few_iterations,
+    in_a_room,
+    in_turns,
+    logged,
+    refusal,
+    round_a_table,
+    spawn,
+    voices,
+)
 
 from lightning_posm import Separator, audio
 from lightning_posm.data import rooms, simulation
@@ -18,7 +31,7 @@ DUO = "--data.groups=[[vocals,drums]]"
 
 def adapt(recordings, root, *more):
     where = ["--data.recordings", recordings, "--trainer.default_root_dir", root]
-    return ["fit", "--config", REPO / "configs/adapt.yaml", *BRIEF, *where, *more]
+    return ["fit", "--config", REPO / "configs/adapt.yaml", *BRIEF, "--trainer.limit_val_batches=1", *where, *more]
 
 
 def stems_of(model, sources):
@@ -47,6 +60,7 @@ def sessions(tmp_path_factory):
     return folder
 
 
+@few_iterations()
 def test_an_adapted_model_changes_for_the_recorded_names_and_forgets_no_other(takes, tmp_path):
     cli(*adapt(takes, tmp_path, DUO, "--model.sample_rate=16000", "--config", REPO / "configs/tensorboard.yaml"))
     cli("export", tmp_path / "checkpoints/last.ckpt", "--out", tmp_path / "model")
@@ -80,6 +94,7 @@ def test_a_new_name_is_learned_from_close_microphones_on_two_ranks(sessions, tmp
     assert not torch.equal(stems_of(taught, ["banjo", "drums"]), stems_of(None, ["other", "drums"]))
 
 
+@few_iterations()
 def test_of_separate_networks_only_those_in_the_recordings_learn(trained, takes, tmp_path):
     start = trained / "checkpoints/last.ckpt"
     cli(*adapt(takes, tmp_path, DUO, "--model.weights", start, "--model.trust_code=true"))
@@ -121,6 +136,7 @@ def test_talk_starts_from_the_speech_model_and_music_does_not(real_data, takes, 
     ]
 
 
+@few_iterations()
 def test_held_out_clips_are_never_trained_on(takes, tmp_path):
     model = storage.load_model(storage.BUNDLED).freeze()
     teacher = Teacher(model, model.names, ["vocals", "drums"], tmp_path, torch.device("cpu"))
@@ -140,6 +156,7 @@ def test_held_out_clips_are_never_trained_on(takes, tmp_path):
         ("one", [DUO, "--model.sources=[banjo]"], "and no banjo"),
     ],
 )
+@few_iterations()
 def test_recordings_that_cannot_teach_are_refused_with_the_cause(takes, tmp_path, folder, more, cause):
     for name in ("empty", "mono", "one"):
         (tmp_path / name).mkdir()

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 import torch
-from support import REPO, SHORT, CountWaits, band, cli, in_a_room, logged, table
+from support import REPO, SHORT, CountWaits, band, cli, few_iterations, in_a_room, logged, table
 from torch.nn.utils import parameters_to_vector
 
 from lightning_posm import audio
@@ -17,6 +17,12 @@ from lightning_posm.weights import storage
 
 NAMES = ["vocals", "bass", "drums", "guitar", "piano", "other", "rest"]
 SMALL = [*SHORT, "--model.full_rank.n_outer=2", "--data.groups=[[vocals,bass,drums]]"]
+
+
+@pytest.fixture(scope="module", autouse=True)
+def briefly():
+    with few_iterations():
+        yield
 
 
 @pytest.fixture(scope="module")
@@ -33,13 +39,14 @@ def recipe(whole_bands, kits, tmp_path_factory):
     """A folder in which the stages have run, each from the one before."""
     folder = tmp_path_factory.mktemp("recipe")
     stages = {
-        "band": ["--model.network.width=2", "--data.batches_per_epoch=15", "--data.excerpt_seconds=30"],
-        "full_band": ["--model.width=1", "--data.batches_per_epoch=15", "--data.fresh_every=1"],
-        "quality": ["--model.instruments=[vocals,bass,drums]", "--data.batches_per_epoch=14", "--data.fresh_every=1"],
+        "band": ["--model.network.width=2", "--data.excerpt_seconds=30", "--data.scenes.layouts=[[2,2],[4,2],[4,3]]"],
+        "full_band": ["--model.width=1", "--data.scenes.layouts=[[2,2],[3,2]]", "--data.scenes.close=[2]"],
+        "quality": ["--model.instruments=[vocals,bass,drums]", "--data.scenes.layouts=[[2,2],[3,3]]"],
     }
     with contextlib.chdir(folder):
         for stage, options in stages.items():
             where = ["--data.root", whole_bands, "--data.kits+", kits, "--trainer.precision=32"]
+            options += ["--data.batches_per_epoch=5", "--data.fresh_every=1"]
             shorter = SMALL if stage == "band" else [each for each in SMALL if not each.startswith("--model")]
             cli("fit", "--config", REPO / f"configs/{stage}.yaml", *shorter, *where, *options)
             cli("export", f"runs/{stage}/checkpoints/last.ckpt", "--out", stage)
@@ -69,6 +76,7 @@ def train_on_close_microphones(recipe, corpus, folder, *options):
     close = [f"--data.scenes.{each}" for each in ("layouts=[]", "split_kits=[]", "close=[3]", "kits=0", *options)]
     shorter = [each for each in SMALL if not each.startswith("--model")] + ["--data.fresh_every=1"]
     where = ["--data.root", corpus, "--model.weights", recipe / "full_band", "--trainer.default_root_dir", folder]
+    shorter += ["--trainer.limit_val_batches=0"]
     cli("fit", "--config", REPO / "configs/full_band.yaml", *shorter, *close, *where, "--trainer.precision=32")
     return storage.load_model(folder / "checkpoints/last.ckpt").full_band
 

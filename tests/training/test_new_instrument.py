@@ -4,13 +4,14 @@ import shutil
 
 import pytest
 import torch
-from support import BRIEF, REPO, band, cli, in_a_room, logged, refusal
+from support import BRIEF, REPO, band, cli, few_iterations, in_a_room, logged, refusal
 
 from lightning_posm import audio
 from lightning_posm.separator.separator import separator_around
 from lightning_posm.weights import building, storage
 
 
+@few_iterations()
 def test_a_taught_model_knows_the_new_name_and_keeps_the_old_ones_and_their_settings(corpus, tmp_path, caplog):
     (tmp_path / "solos").mkdir()
     for seed in range(3):
@@ -41,6 +42,7 @@ def test_teaching_goes_on_with_an_added_name_and_leaves_the_first_names_frozen(s
     assert trained == {str(len(joint.adapters) - 1 - n) for n in range(len(sources))}
 
 
+@few_iterations()
 def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for seed, split in enumerate(["train"] * 4 + ["valid"] * 2):

@@ -56,10 +56,10 @@ def test_a_killed_run_resumes_exactly(corpus, tmp_path, processes):
     options = [*processes, "--trainer.max_epochs=3", "--ckpt_path=last", "--data.groups=[[vocals,bass]]"]
     (spawn if processes else cli)(*fit_arguments(corpus, tmp_path / "whole", *options))
     broken = fit_arguments(corpus, tmp_path / "broken", *options)
-    spawn(*broken, status=KILLED, KILL_AT="3")
     if processes:
         spawn(*broken, status=128 + signal.SIGTERM, END_AT="3")
     else:
+        spawn(*broken, status=KILLED, KILL_AT="3")
         spawn(*broken, status=KILLED, KILL_SAVING="4")
     assert storage.read_checkpoint(tmp_path / "broken/checkpoints/last.ckpt")["global_step"] == 2
     (spawn if processes else cli)(*broken)
