@@ -44,8 +44,9 @@ def algorithm_1(
     problem: Problem, state: State, schedule: Schedule, shortcut: Shortcut | None = None
 ) -> Iterator[State]:
     """Yields the state after every inner iteration, or with a `shortcut` only after the last of each outer one."""
+    first_with_gradient = schedule.n_outer - (schedule.backprop_outer or schedule.n_outer)
     for outer in range(schedule.n_outer):  # L times
-        if schedule.backprop_outer and 0 < outer <= schedule.n_outer - schedule.backprop_outer:
+        if 0 < outer <= first_with_gradient:
             state = detached(state)
         state = outer_update(problem, state, outer, is_last=outer == schedule.n_outer - 1)
         state, n_done = shortcut(state) if shortcut else (state, 0)

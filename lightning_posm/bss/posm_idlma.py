@@ -13,12 +13,12 @@ from lightning_posm.bss.algorithm import Iteration, Problem, Schedule, SpatialFi
 from lightning_posm.bss.mixture import change_of_whitening
 from lightning_posm.bss.settings import (
     Settings,
-    completed,
     is_plain_ilrma,
     networks_of,
     source_model_of,
     spatial_model_of,
     stand_in_for,
+    with_network_options,
 )
 from lightning_posm.bss.shortcuts import InnerShortcut
 from lightning_posm.bss.sources import SourceModel
@@ -85,7 +85,7 @@ class PoSMIDLMA(nn.Module):
     def source_model(self) -> SourceModel:
         if self.given_source_model is None:
             return source_model_of(self.settings)
-        return completed(self.given_source_model, self.settings)
+        return with_network_options(self.given_source_model, self.settings)
 
     @property
     def spatial_model(self) -> SpatialModel:
@@ -158,9 +158,9 @@ class PoSMIDLMA(nn.Module):
         factors = {"basis": basis, "activation": activation}
         given = {name: _as_batch(name, each, batch_shape) for name, each in factors.items() if each is not None}
         sources = source_model.start(mixture, list(self.networks), **given)
-        spatial = start and spatial_model.carry_over(
-            start.state, change_of_whitening(start.colouring, mixture), mixture
-        )
+        spatial = None
+        if start is not None:
+            spatial = spatial_model.carry_over(start.state, change_of_whitening(start.colouring, mixture), mixture)
         if spatial is None:
             spatial = spatial_model.start(mixture, len(self.networks))
 

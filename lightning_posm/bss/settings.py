@@ -20,7 +20,7 @@ FIRST_ALPHA = {"ip": 0.5, "full_rank": 0.3}  # under "auto", while the networks 
 
 @dataclass(frozen=True)
 class Settings:
-    """Options of `PoSMIDLMA`, as a config or a model file has them. The defaults are the paper's Algorithm 1.
+    """Options of `PoSMIDLMA`, as a config or a model file has them. The defaults are the paper's listing.
 
     Args:
         alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA. "auto" lets the networks
@@ -158,7 +158,7 @@ def networks_of(settings: Settings) -> Networks:
     )
 
 
-def completed(model: Any, settings: Settings) -> Any:
+def with_network_options(model: Any, settings: Settings) -> Any:
     """A user's source model, in which each `Networks` has taken from `settings` the options that it wasn't given.
 
     The model itself is left as it is, and the result shares its parameters.
@@ -166,7 +166,9 @@ def completed(model: Any, settings: Settings) -> Any:
     if not any(isinstance(each, Networks) for each in model.modules()):
         return model
     result = copy(model)
-    result._modules = {name: completed(child, settings) for name, child in model._modules.items() if child is not None}
+    result._modules = {
+        name: with_network_options(child, settings) for name, child in model._modules.items() if child is not None
+    }
     if isinstance(model, Networks):
         stored = networks_of(settings)
         vars(result).update({name: getattr(stored, name) for name in model.not_given})
@@ -201,4 +203,6 @@ def stored_for(
         wanted = "ip" if given.time_invariant else "full_rank"
     if wanted is None:
         return separation, full_rank
-    return (full_rank if full_rank and wanted == "full_rank" != separation.spatial else separation), None
+    if full_rank and wanted == "full_rank" and separation.spatial != "full_rank":
+        return full_rank, None
+    return separation, None

@@ -304,14 +304,14 @@ class StemDataModule(LightningDataModule):
         )
         common: dict[str, Any] = {"sampler": sampler, "batch_size": self.batch_size, "sources": self.sources}
         common |= {"seed": self.seed, "rank": self._rank()[0], "fresh_every": self.fresh_every}
-        is_fixed = cache.FIXED in self.digests
+        is_ready_made = cache.FIXED in self.digests
         if self.images:
             common["sources"] = [name for name in self.sources if name != REST]
-            common |= {"rooms": TrainingRooms([], [], 0), "n_mics": self.mics if is_fixed else None}
+            common |= {"rooms": TrainingRooms([], [], 0), "n_mics": self.mics if is_ready_made else None}
             return RecordedBatches(**common, multichannel=self.multichannel, tracks=self.training_tracks)
         device = self._device()
         memory = torch.cuda.get_device_properties(device).total_memory if device.type == "cuda" else 0
-        common["is_resident"] = not is_fixed and ResidentCorpus.n_bytes(sampler) < RESIDENT_SHARE * memory
+        common["is_resident"] = not is_ready_made and ResidentCorpus.n_bytes(sampler) < RESIDENT_SHARE * memory
         scenes = self.scenes if self.multichannel else None
         mixed = set(chain(*self.groups, *self.extra_groups)) if self.multichannel and not scenes else set()
         instruments = [name for name in self.sources if name != REST]

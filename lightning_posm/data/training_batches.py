@@ -77,7 +77,7 @@ class Mixer:
 class _SingleChannelPlan:
     excerpts: Excerpts
     plays: np.ndarray  # (examples, players). The first player is the target
-    is_ambiguous: np.ndarray  # (examples): in a corpus of one kind, only its level can tell the target
+    is_ambiguous: np.ndarray  # (examples): the other player is of the same kind, so the louder one is the target
 
 
 @dataclass
@@ -89,20 +89,21 @@ class SingleChannelBatches(TrainingBatches):
         overlaps = np.array([[overlap(first, second) for second in names] for first in names])
         targets = np.repeat([names.index(name) for name in self.sources], self.batch_size)
         line_ups, is_taken = [targets], overlaps[targets]
-        is_alone, examples = np.ones(len(targets), bool), np.arange(len(targets))
+        lacks_interferer, examples = np.ones(len(targets), bool), np.arange(len(targets))
         for candidates in rng.random((len(names), len(targets))).argsort(0):
-            is_drawn = is_alone | (rng.random(len(targets)) < self.sampler.augmentation.interferers)
+            is_drawn = lacks_interferer | (rng.random(len(targets)) < self.sampler.augmentation.interferers)
             joins = is_drawn & ~is_taken[examples, candidates]
             line_ups.append(np.where(joins, candidates, -1))
-            is_taken, is_alone = is_taken | (overlaps[candidates] & joins[:, None]), is_alone & ~joins
-        players = np.stack([*line_ups, np.where(is_alone, targets, -1)], 1)
-        return [_SingleChannelPlan(self.sampler.draw(players, rng), players >= 0, is_alone)]
+            is_taken, lacks_interferer = is_taken | (overlaps[candidates] & joins[:, None]), lacks_interferer & ~joins
+        players = np.stack([*line_ups, np.where(lacks_interferer, targets, -1)], 1)
+        return [_SingleChannelPlan(self.sampler.draw(players, rng), players >= 0, lacks_interferer)]
 
     def mix(self, plan: _SingleChannelPlan, excerpts: Tensor, rng: np.random.Generator) -> list[Tensor]:
         stems = self.sampler.vary(excerpts, plan.excerpts, rng)
         examples, players = plan.plays.nonzero()
         parts = stems.new_zeros(2 * len(plan.plays), stems.shape[1])
-        parts = parts.index_add_(0, upload(2 * examples + (players == 0), stems), stems).unflatten(0, (-1, 2))
+        rows = 2 * examples + (players == 0)  # Each example has a row for its interferers, then one for its target.
+        parts = parts.index_add_(0, upload(rows, stems), stems).unflatten(0, (-1, 2))
         parts = on_some(parts, plan.is_ambiguous, _with_the_louder_last)
         parts = on_some(
             parts, rng.random(len(parts)) < self.sampler.augmentation.reverb, lambda x: self._in_rooms(x, rng)

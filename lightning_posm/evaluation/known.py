@@ -50,8 +50,8 @@ def separate_known(
 ) -> Tensor:
     """Stems (sources, samples). A failure is an error that names the mixture, and never a score."""
     images = mixture["images"]
-    is_known = images[:, ref_mic].any() or not images.any()
-    require(is_known, f"{mixture['track']} has references only at the first microphone. Leave ref_mic at 0.")
+    has_references = images[:, ref_mic].any() or not images.any()
+    require(has_references, f"{mixture['track']} has references only at the first microphone. Leave ref_mic at 0.")
     if metrics.is_audible(images[:, ref_mic]).sum() < 2:  # There is nothing to separate, and it isn't scored.
         return images[:, ref_mic].clone()
     if isinstance(separator, Separator):

@@ -8,7 +8,10 @@ from torch.nn.functional import pad
 
 from lightning_posm.errors import require
 
-FIRST_GAIN, LATER_GAIN, START_LEVEL = 35.0, 0.16, 0.002  # for `pass_through`. The second is multiplied by sqrt(n_units)
+# These are for `pass_through`.
+FIRST_GAIN = 35.0
+LATER_GAIN = 0.16  # times the square root of `n_units`
+START_LEVEL = 0.002
 
 
 class FullyConnectedNetwork(nn.Module):
@@ -22,7 +25,7 @@ class FullyConnectedNetwork(nn.Module):
         context: Frames on either side of the one that is predicted.
         stride: Spacing of those frames.
         pass_through: Start as a smoothed copy of the middle frame, with large weights and a constant gain that undoes
-            them. It can learn the same functions, but Adadelta's first steps aren't far larger than the targets.
+            them. It can learn the same functions, and Adadelta's first steps don't overshoot.
             Without it, nearly half of the outputs fall below zero for good.
     """
 

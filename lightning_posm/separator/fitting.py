@@ -65,7 +65,7 @@ class Fit:
                 f"From {section.start / rate:.1f} to {section.stop / rate:.1f} s: {section.spatial_model} on the "
                 f"channels {', '.join(str(self.survey.channels[n]) for n in self.survey.main)}, with "
                 f"{settings.n_outer} network update(s), each followed by {settings.n_inner} iteration(s), "
-                f"alpha {settings.nmf_weight:g}, gamma {settings.gamma:g} "
+                f"the NMF weighted by alpha {settings.nmf_weight:g}, activity by gamma {settings.gamma:g}, "
                 f"and a post-filter of {settings.post_filter or 0:g}, for {', '.join(self.sources)}."
             )
             for name, reason, is_taken in section.trials:

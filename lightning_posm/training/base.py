@@ -242,9 +242,8 @@ class TrainingStage(ValidationSteps):
         """
         sources = mixture["sources"]
         separator: Separator | PaperSystem
-        if self.separation.is_the_papers and not (
-            self.full_rank or self.full_band or self.own_models or self.adapted_to
-        ):
+        goes_beyond_the_paper = self.full_rank or self.full_band or self.own_models or self.adapted_to
+        if self.separation.is_the_papers and not goes_beyond_the_paper:
             separator = PaperSystem(self.separator(sources), self.sample_rate)
         else:
             separator = separator_around(self.model, sources)

@@ -21,7 +21,7 @@ from lightning_posm.training.optimizer import warm_up_and_decay
 
 
 class TrainingSteps(LightningModule):
-    """A base of `TrainingStage`, which describes its arguments."""
+    """A base of `TrainingStage`. See that for the arguments."""
 
     sources: list[str]
 

@@ -66,15 +66,16 @@ class NMF(SourceModel):
     ) -> NMFState:
         """`basis` (batch, sources, bins, K) and `activation` (batch, sources, K, frames) replace the random start."""
         n_batch, n_bins, _, n_frames = mixture.white.shape
-        T, V = start(
+        T, V = initial_factors(
             (n_batch, len(networks), n_bins, n_frames), self.n_bases, self.seed, mixture.power, basis, activation
         )
         T, V = (factor.expand(n_batch, -1, -1, -1) for factor in (T, V))
         return NMFState(T, V, [network is not None for network in networks], is_given=basis is not None)
 
     def refresh(self, state: NMFState, refresh: Refresh) -> NMFState:
-        networks = refresh.earlier_precision
-        has_network = [has and networks is not None for has in state.has_network]
+        """A source without a network uses the NMF from the start, and the others after the warm-up."""
+        earlier = refresh.earlier_precision
+        has_network = [has and earlier is not None for has in state.has_network]
         is_due = self.weight > 0 and refresh.number >= self.warmup
         in_use = [is_due or not has for has in has_network]
         if not any(in_use):
@@ -85,8 +86,8 @@ class NMF(SourceModel):
             return state._replace(factors=build(state.factors.basis, state.factors.activation, mask))
         alpha = per_source([(self.weight or 1.0) if has else 1.0 for has in has_network], state.basis)
         factors = build((state.basis / alpha).to(like.dtype), state.activation.to(like.dtype), mask)
-        if self.start_from_networks and networks is not None and not state.is_given:
-            variance = torch.where(networks > 0, networks * (self.weight or 1.0), 1.0).reciprocal()
+        if self.start_from_networks and earlier is not None and not state.is_given:
+            variance = torch.where(earlier > 0, earlier * (self.weight or 1.0), 1.0).reciprocal()
             factors = fitted(factors, variance, INITIAL_STEPS)
         return state._replace(factors=factors)
 
@@ -122,7 +123,7 @@ def build(basis: Tensor, activation: Tensor, in_use: Tensor | None) -> Factors:
     return Factors(basis, activation, precision if in_use is None else precision * in_use, in_use)
 
 
-def start(
+def initial_factors(
     shape: tuple[int, ...], n_bases: int, seed: int, power: Tensor, basis: Tensor | None, activation: Tensor | None
 ) -> tuple[Tensor, Tensor]:
     """T^T and V for stems of `shape` (..., sources, bins, frames), in units of `power` (batch, 1, bins, 1).
@@ -155,7 +156,7 @@ def fitted(nmf: Factors, variance: Tensor, n_steps: int, exponent: float = 0.5) 
 
 def approximation(variance: Tensor, n_bases: int, n_steps: int, exponent: float = 0.5) -> Factors:
     """A small NMF of `variance`, from a seeded start."""
-    basis, activation = start(variance.shape, n_bases, 0, variance, None, None)
+    basis, activation = initial_factors(variance.shape, n_bases, 0, variance, None, None)
     return fitted(build(basis, activation, None), variance, n_steps, exponent)
 
 

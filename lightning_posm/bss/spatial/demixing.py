@@ -40,7 +40,7 @@ class DemixingState(NamedTuple):
 
 
 class Demixing(SpatialModel):
-    """Base of the ways to fit demixing matrices. A subclass defines `update_matrices`.
+    """Base of the ways to fit demixing matrices. A subclass defines `update_matrices`, or all of `update`.
 
     Args:
         project_back: Fit the source model to the stems as they are projected back, as the paper's listing does.
@@ -185,8 +185,9 @@ class IterativeProjection(Demixing):
 
     def update(self, mixture: Mixture, state: DemixingState, precision: Tensor) -> DemixingState:
         """In IDLMA, r stays the same from one network update to the next, and so U is computed only once."""
-        is_known = state.memo is not None and state.memo[0] is precision
-        memo = state.memo if state.memo and is_known else (precision, inverse_covariances(mixture, precision))
+        memo = state.memo
+        if memo is None or memo[0] is not precision:
+            memo = precision, inverse_covariances(mixture, precision)
         return DemixingState(self.sweep(state.demixer, memo[1]), state.n_sources, False, memo)
 
     def sweep(self, demixer: Demixer, inverse_covariance: Tensor) -> Demixer:
