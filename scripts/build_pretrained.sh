@@ -47,8 +47,8 @@ full_band=(--config "$configs/full_band.yaml" "${music[@]}")
 
 stage band-1 21 1.5e-3 22 "${band[@]}"
 stage band-2 22 1.2e-3 15 "${band[@]}"
-stage band-3 23 1.0e-3 14 "${band[@]}"
-stage band-4 24 0.5e-3 22 "${band[@]}"
+stage band-3 23 1.0e-3 10 "${band[@]}"
+stage band-4 24 0.7e-3 26 "${band[@]}"
 stage full_band-1 25 2.0e-3 15 "${full_band[@]}"
 stage full_band-2 26 1.4e-3 15 "${full_band[@]}"
 stage full_band-3 27 0.8e-3 15 "${full_band[@]}"
