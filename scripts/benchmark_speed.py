@@ -65,9 +65,12 @@ def build(method: str, n_sources: int) -> Callable[[Tensor], Tensor]:
         return lambda waveform: separator(waveform, RATE)
     if method == "torchiva":
         # torchiva imports torchaudio for other methods, and that fails beside a torch of another build.
-        sys.modules.setdefault("torchaudio", Mock())
-        sys.modules.setdefault("torchaudio.transforms", Mock())
+        stand_ins = {name: Mock() for name in ("torchaudio", "torchaudio.transforms") if name not in sys.modules}
+        sys.modules.update(stand_ins)
         import torchiva
+
+        for name in stand_ins:  # Other packages would take them for the real one.
+            del sys.modules[name]
 
         keep_freed_memory()
         return torchiva.T_ISS(ITERATIONS, model=torchiva.models.NMFModel(BASES))
