@@ -3,8 +3,9 @@
     python scripts/benchmark_steps.py KITS [RECIPE ...] [--tracks 87] [--data.batch_size=16 ...]
 
 No GPU is needed. The corpus is generated, and by default has the size of MUSDB18's training split. It is held as an
-H100 would hold it, which needs 3 GB of memory at 8 kHz and 16 GB at 44.1 kHz. Each batch is timed while its tensor
-operations only return the results that they had before. Each that isn't a view then counts as a launch of 6 µs.
+H100 would hold it, which takes 3 GB of memory at 8 kHz and 16 GB at 44.1 kHz. With 24 GB or less, give full_band and
+quality `--tracks 50`. Each batch is timed while its tensor operations only return the results that they had before.
+Each that isn't a view then counts as a launch of 6 µs.
 """
 
 import argparse
