@@ -20,7 +20,7 @@ FIRST_ALPHA = {"ip": 0.5, "full_rank": 0.3}  # under "auto", while the networks 
 
 @dataclass(frozen=True)
 class Settings:
-    """Options of `PoSMIDLMA`, as a config or a model file has them. The defaults are the paper's listing.
+    """Options of `PoSMIDLMA`, as a config or a model file has them. The defaults follow the paper's pseudocode.
 
     Args:
         alpha: Weight of the NMF in the product of source models. 0 is IDLMA and 1 is ILRMA. "auto" lets the networks

@@ -60,10 +60,10 @@ def cleaned(
     )
 
 
-def mixtures_and_references(example: dict[str, Any]) -> tuple[Tensor, Tensor]:
-    """What the microphones heard, and each source at the first one, or each close track's own player."""
+def mixtures_and_references(example: dict[str, Any], ref_mic: int = 0) -> tuple[Tensor, Tensor]:
+    """What the microphones heard, and each source at `ref_mic`, or each close track's own player."""
     images, tracks = example["images"], example.get("tracks")
-    return images.sum(1) + example.get("noise", 0), own_images(images, tracks) if tracks else images[:, :, 0]
+    return images.sum(1) + example.get("noise", 0), own_images(images, tracks) if tracks else images[:, :, ref_mic]
 
 
 def _results(module: Separator | BleedRemover, surveys: Sequence[Survey]) -> Iterator[Tensor]:

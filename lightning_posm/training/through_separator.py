@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from lightning_posm.bss import PoSMIDLMA
-from lightning_posm.data.scene_audio import own_images
 from lightning_posm.errors import require
 from lightning_posm.names import REST
 from lightning_posm.separator.filters.bleed import close_separator
 from lightning_posm.training.base import TrainingStage
+from lightning_posm.training.examples import mixtures_and_references
 from lightning_posm.training.gradients import clip_gradient_per_bin
 from lightning_posm.training.separation_losses import FinalSNR, LossAfterEachUpdate, SeparationLoss, Target
 
@@ -63,17 +63,16 @@ class SeparatorTraining(TrainingStage):
 
     def _losses(self, example: dict[str, Any], n_outer: int, seed: int) -> dict[str, Tensor]:
         rng = np.random.default_rng(seed)
-        sources, images, tracks = example["sources"], example["images"], example.get("tracks")
-        mixture = images.sum(1) + example.get("noise", 0)
+        sources, tracks = example["sources"], example.get("tracks")
+        mixture, references = mixtures_and_references(example, self.separation.ref_mic)
         if tracks:  # every track is brought to the same level
             level = mixture.std(-1, keepdim=True) + 1e-4 * mixture.std((1, 2), keepdim=True) + 1e-20
-            mixture, references = mixture / level, own_images(images, tracks) / level
+            mixture, references = mixture / level, references / level
             sources, networks = [sources[n] for n in tracks], self.model.networks
             separator = close_separator(
                 [networks.get(name) for name in sources], tracks, min(n_outer, self.tuning.close_updates or n_outer)
             )
         else:
-            references = images[:, :, self.separation.ref_mic]
             separator = self._array_separator(sources, mixture.shape[1], n_outer, seed, rng)
         target = Target(
             sources,
