@@ -97,7 +97,8 @@ class BandNetwork(JointNetwork):
             hidden = block(hidden, names)
         gains = 1 + 8 * self.name_gain[names.rows].unsqueeze(1)
         hidden = hidden.unflatten(0, (-1, len(sources))).unflatten(3, (N_REGIONS, -1))
-        return self._write((hidden * gains.to(hidden.dtype)).flatten(3, 4), given.mixture)
+        hidden = (hidden * gains.to(hidden.dtype)).flatten(3, 4)
+        return self._write(hidden, given.mixture)
 
     def _names(self, sources: Sequence[str]) -> "_Names":
         indices, n_first = [self.instruments.index(name) for name in sources], len(self.name_gain)
@@ -127,8 +128,8 @@ class BandNetwork(JointNetwork):
             for layer, band in zip(self.write, bands, strict=True)
         ]
         joined = torch.cat([*logits, logits[-1][..., -1:]], -1)
-        joined = joined if joined.shape[-1] == like.shape[-2] else joined[..., : like.shape[-2]]
-        return joined.to(like.dtype).sigmoid().mT.unbind()
+        masks = joined.to(like.dtype).sigmoid_()
+        return (masks if masks.shape[-1] == like.shape[-2] else masks[..., : like.shape[-2]]).mT.unbind()
 
 
 def _with_length(spectrum: Tensor, n_bins: int) -> Tensor:

@@ -19,7 +19,7 @@ LISTENING_SECONDS, BLOCK_SECONDS = 100, 30
 MOST_OVERLAP = 0.5  # Talkers take turns if several are heard for under this share of the time that any is.
 CONTEXT_FRAMES = 8  # The networks hear so many short frames on either side of an overlap.
 ROUGH_FLOOR = 0.1  # This is added to each sounding talker's share, for the stems that the networks start from.
-LEAST_EXCERPT_SHARE = 0.55  # This leaves room for two stretches of each of eight talkers.
+EXCERPT_SHARE_OF_A_TALKER = 0.07  # This leaves room for two stretches of each.
 
 
 def places_in(survey: Survey, n_talkers: int | None = None) -> tuple[Places, bool]:
@@ -53,7 +53,9 @@ class TurnsPlan(AdaptivePlan):
 
     @property
     def excerpt_share(self) -> float:
-        return max(super().excerpt_share, LEAST_EXCERPT_SHARE * min(1, 2 / len(self.main)))
+        """A talker who is heard alone is soon fitted, and the speech model's frames take twice the memory."""
+        of_the_talkers = EXCERPT_SHARE_OF_A_TALKER * len(self.kinds) * min(1, 2 / len(self.main))
+        return max(super().excerpt_share / 2, of_the_talkers)
 
     def attempts(self, excerpts: Sequence[Tensor]) -> list[Attempt]:
         x = torch.stack([self.own_band(each[self.main]) for each in excerpts])
