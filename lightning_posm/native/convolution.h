@@ -1,4 +1,5 @@
-/* `Conv` of networks/blocks.py, x + conv(silu(x)), by Winograd's minimal filtering (Lavin and Gray 2016).
+/* `Conv` of networks/layers.py, x + conv(silu(x)), and its gradient with respect to x, by Winograd's minimal filtering
+ * (Lavin and Gray 2016).
  *
  * Along an axis, four outputs of a filter with three taps take six products, between a transform of the filter and one
  * of six inputs. Along two axes, that is a quarter of the products. A vector holds neighbouring channels here.
@@ -11,6 +12,7 @@ typedef struct {
     int64_t n_items, n_frames, n_patches, n_channels, dilation, n_threads;
     int64_t patch_taps;  /* 3, or 1 for a filter along the frames alone, whose tiles have one patch */
     const vec *features; /* (items, frames, patches, channels) */
+    const vec *gradient; /* If given, the result is this plus silu'(features) conv(this). */
     const vec *weights;  /* transformed: (points of a tile, input channels, output channels) */
     const vec *bias;
     vec *result;
@@ -31,6 +33,11 @@ INLINE vec exponential(vec x) {
 }
 
 INLINE vec silu(vec x) { return x / (1 + exponential(-x)); }
+
+INLINE vec silu_slope(vec x) {
+    vec sigmoid = 1 / (1 + exponential(-x));
+    return sigmoid * (1 + x * (1 - sigmoid));
+}
 
 /* B^T d, for the interpolation points 0, 1, -1, 2, -2 and infinity. */
 INLINE void transform_inputs(vec *out, ptrdiff_t out_step, const vec *d, ptrdiff_t step) {
@@ -63,6 +70,7 @@ INLINE void read_column(const ConvolutionJob *job, Tile tile, ptrdiff_t column, 
     EACH(row, POINTS) {
         ptrdiff_t at = offset_of(job, tile, row - 1, column);
         if (at < 0) EACH(c, width) out[row * step + c] = (vec){0};
+        else if (job->gradient) EACH(c, width) out[row * step + c] = job->gradient[at + c];
         else EACH(c, width) out[row * step + c] = silu(job->features[at + c]);
     }
     EACH(c, width) transform_inputs(out + c, step, out + c, step);
@@ -90,7 +98,9 @@ INLINE void write_tile(const ConvolutionJob *job, Tile tile, int n_columns, cons
             transform_products(outputs, 1, half[column], 1);
             EACH(row, STEP) {
                 ptrdiff_t at = offsets[column][row];
-                if (at >= 0) job->result[at + c] = job->features[at + c] + job->bias[c] + outputs[row];
+                if (at < 0) continue;
+                vec x = job->features[at + c];
+                job->result[at + c] = job->gradient ? job->gradient[at + c] + silu_slope(x) * outputs[row] : x + job->bias[c] + outputs[row];
             }
         }
     }

@@ -2,9 +2,11 @@
 
 import ctypes
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import silu
 
 from lightning_posm.bss.tensors import are_plain
 from lightning_posm.native import loading
@@ -20,15 +22,16 @@ class _Job(ctypes.Structure):
     _fields_ = loading.fields(
         counts="n_items n_frames n_patches n_channels dilation n_threads patch_taps",
         guards="",
-        arrays="features weights bias result scratch",
+        arrays="features gradient weights bias result scratch",
     )
 
 
 def takes(features: Tensor, layer: nn.Conv2d) -> bool:
     """A layer that was replaced or has hooks runs in torch, and so does one under autocast."""
     tensors = [features, *layer.parameters()]
-    if not are_plain(*tensors) or torch.is_autocast_enabled("cpu"):
-        return False
+    with torch.no_grad():
+        if not are_plain(*tensors) or torch.is_autocast_enabled("cpu"):
+            return False
     if type(layer) is not nn.Conv2d or layer._forward_hooks or layer._forward_pre_hooks:
         return False
     fits = layer.kernel_size in ((3, 1), (3, 3)) and features.shape[3:] == (layer.in_channels,)
@@ -40,19 +43,47 @@ def takes(features: Tensor, layer: nn.Conv2d) -> bool:
 
 def with_convolution(features: Tensor, layer: nn.Conv2d) -> Tensor:
     """(batch, frames, patches, channels) plus the `layer` of their SiLU."""
-    kernel, patch_taps, n_threads = loading.load(), layer.kernel_size[1], torch.get_num_threads()
+    return _Residual.apply(features, layer.weight, layer.bias, layer.dilation[0])
+
+
+class _Residual(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, features: Tensor, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
+        ctx.save_for_backward(features, weight)
+        ctx.dilation = dilation
+        return _convolve(weight, dilation, features=features, bias=bias)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        """The parameters' gradients are torch's. So is that of the features, if it is to be differentiated again."""
+        (features, weight), dilation = ctx.saved_tensors, ctx.dilation
+        by_kernel = are_plain(gradient, features, weight)
+        images = gradient.permute(0, 3, 1, 2), silu(features).permute(0, 3, 1, 2)
+        geometry = (1, 1), (dilation, weight.shape[3] // 2), (dilation, 1), False, (0, 0), 1
+        of_active, of_weight, of_bias = torch.ops.aten.convolution_backward(
+            *images, weight, [len(weight)], *geometry, (not by_kernel, *ctx.needs_input_grad[1:3])
+        )
+        if by_kernel:
+            of_features = _convolve(weight.transpose(0, 1).flip(2, 3), dilation, features=features, gradient=gradient)
+        else:
+            sigmoid = features.sigmoid()
+            of_features = gradient + of_active.permute(0, 2, 3, 1) * sigmoid * (1 + features * (1 - sigmoid))
+        return of_features, of_weight, of_bias, None
+
+
+def _convolve(weight: Tensor, dilation: int, **given: Tensor) -> Tensor:
+    """One call of the kernel, which is `given` the features and either the bias or the gradient."""
+    kernel, shape, n_threads = loading.load(), given["features"].shape, torch.get_num_threads()
     assert kernel
-    assert layer.bias is not None
-    weights = _transform(patch_taps) @ layer.weight.permute(2, 3, 1, 0).reshape(3 * patch_taps, -1)
-    arrays = {
-        "features": _aligned(features),
+    patch_taps = weight.shape[3]
+    weights = _transform(patch_taps) @ weight.permute(2, 3, 1, 0).reshape(3 * patch_taps, -1)
+    arrays = {name: _aligned(array) for name, array in given.items()} | {
         "weights": weights,
-        "bias": _aligned(layer.bias),
-        "result": torch.empty(features.shape, **loading.FLOATS),
-        "scratch": torch.empty(n_threads, 2, len(weights), GROUP, layer.in_channels, **loading.FLOATS),
+        "result": torch.empty(shape, **loading.FLOATS),
+        "scratch": torch.empty(n_threads, 2, len(weights), GROUP, shape[3], **loading.FLOATS),
     }
     pointers = {name: array.data_ptr() for name, array in arrays.items()}
-    kernel.library.convolve(ctypes.byref(_Job(*features.shape, layer.dilation[0], n_threads, patch_taps, **pointers)))
+    kernel.library.convolve(ctypes.byref(_Job(*shape, dilation, n_threads, patch_taps, **pointers)))
     return arrays["result"]
 
 

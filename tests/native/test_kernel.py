@@ -76,8 +76,7 @@ def test_degenerate_input_gives_finite_stems(kernels, spatial, fault):
     st.sampled_from([1, 3]),
     st.sampled_from([0.1, 3, 200]),
 )
-@torch.no_grad()
-def test_the_kernels_convolution_is_torchs(kernels, data, shape, dilation, n_patches, level):
+def test_the_kernels_convolution_and_its_gradients_are_torchs(kernels, data, shape, dilation, n_patches, level):
     seed, chosen, n_threads = (
         data.draw(st.integers(0, 999)),
         data.draw(st.sampled_from(kernels)),
@@ -86,22 +85,39 @@ def test_the_kernels_convolution_is_torchs(kernels, data, shape, dilation, n_pat
     torch.manual_seed(seed)
     block, features = Conv(shape[-1], dilation, n_patches), level * torch.randn(shape)
     shifted = torch.cat([torch.zeros(1), features.flatten()])[1:].view(shape)  # so not aligned to a vector
+    upstream = torch.randn(shape)
+
+    def with_gradients(features):
+        inputs = [features.requires_grad_(), *block.parameters()]
+        result = block(features)
+        return result, *torch.autograd.grad(result, inputs, upstream.to(features.dtype))
+
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loading, "load", lambda: chosen)
         patch.setattr(torch.nn.Conv2d, "forward", None)
         torch.set_num_threads(1 + seed % 3)
         try:
-            results = [block(each) for each in (features, shifted, features.mT.contiguous().mT)]
+            results = [with_gradients(each) for each in (features.clone(), shifted, features.mT.contiguous().mT)]
         finally:
             torch.set_num_threads(n_threads)
-    expected = block.double()(features.double())
-    assert all(relative_error(result, expected) < 1e-5 for result in results)
+    block.double()
+    expected = with_gradients(features.double())
+    assert all(relative_error(*pair) < 1e-5 for result in results for pair in zip(result, expected, strict=True))
 
 
-def test_a_convolution_with_a_gradient_a_hook_or_autocast_runs_in_torch(kernels):
+def test_the_kernels_convolution_can_be_differentiated_twice(kernels):
+    def gradient_of_the_penalty(block, features):
+        (slope,) = torch.autograd.grad(block(features.requires_grad_()).square().sum(), features, create_graph=True)
+        return torch.autograd.grad(slope.square().sum(), block.conv.weight)[0]
+
+    block, features = Conv(32, 2), torch.randn(1, 7, 5, 32)
+    assert convolution.takes(features, block.conv)
+    result = gradient_of_the_penalty(block, features.clone())
+    assert relative_error(result, gradient_of_the_penalty(block.double(), features.double())) < 1e-4
+
+
+def test_a_convolution_with_a_hook_or_autocast_runs_in_torch(kernels):
     layer, features = Conv(32, 1).conv, torch.randn(1, 5, 4, 32)
-    assert not convolution.takes(features, layer)
-    layer.requires_grad_(False)
     assert convolution.takes(features, layer)
     assert not convolution.takes(features[..., :16], layer)
     with torch.autocast("cpu"):
