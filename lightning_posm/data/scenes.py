@@ -179,10 +179,11 @@ class SceneBatches(TrainingBatches):
             if self.featured
             else []
         )
-        for name in rng.choice(self.instruments, len(weights), False, weights / weights.sum()).tolist():
+        arrivals = rng.exponential(1 / weights)  # Their order is a draw by weight, without replacement.
+        for name in (self.instruments[n] for n in arrivals.argsort()):
             if len(names) < count and not any(overlap(name, other) for other in names):
                 names.append(name)
-        names += rng.choice(names, count - len(names)).tolist()
+        names += [names[rng.integers(len(names))] for _ in range(count - len(names))]
         if rng.random() < self.scenes.twins:
             names[1] = names[0] = (
                 "guitar" if "guitar" in names and not self.featured and rng.random() < 0.7 else names[0]
