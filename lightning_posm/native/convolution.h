@@ -1,5 +1,4 @@
-/* `Conv` of networks/layers.py, x + conv(silu(x)), and its gradient with respect to x, by Winograd's minimal filtering
- * (Lavin and Gray 2016).
+/* `Conv` of networks/layers.py, x + conv(silu(x)), and its gradients, by Winograd's minimal filtering (Lavin and Gray 2016).
  *
  * Along an axis, four outputs of a filter with three taps take six products, between a transform of the filter and one
  * of six inputs. Along two axes, that is a quarter of the products. A vector holds neighbouring channels here.
@@ -11,8 +10,9 @@
 typedef struct {
     int64_t n_items, n_frames, n_patches, n_channels, dilation, n_threads;
     int64_t patch_taps;  /* 3, or 1 for a filter along the frames alone, whose tiles have one patch */
+    int64_t of_weights;  /* If set, each thread adds the gradient of the transformed weights to its part of `result`. */
     const vec *features; /* (items, frames, patches, channels) */
-    const vec *gradient; /* If given, the result is this plus silu'(features) conv(this). */
+    const vec *gradient; /* If given without `of_weights`, the result is this plus silu'(features) conv(this). */
     const vec *weights;  /* transformed: (points of a tile, input channels, output channels) */
     const vec *bias;
     vec *result;
@@ -57,6 +57,14 @@ INLINE void transform_products(vec *out, ptrdiff_t out_step, const vec *m, ptrdi
     out[3 * out_step] = difference + 8 * outer_difference + m[5 * step];
 }
 
+/* A g, the transpose of that. */
+INLINE void transform_gradients(vec *out, ptrdiff_t out_step, const vec *g, ptrdiff_t step) {
+    vec even = g[0] + g[2 * step], odd = g[step] + g[3 * step];
+    vec outer_even = g[0] + 4 * g[2 * step], outer_odd = 2 * g[step] + 8 * g[3 * step];
+    vec points[POINTS] = {g[0], even + odd, even - odd, outer_even + outer_odd, outer_even - outer_odd, g[3 * step]};
+    EACH(p, POINTS) out[p * out_step] = points[p];
+}
+
 /* Where a point's channels begin, or -1 outside of the features. */
 INLINE ptrdiff_t offset_of(const ConvolutionJob *job, Tile tile, ptrdiff_t row, ptrdiff_t column) {
     ptrdiff_t frame = tile.frame + row * job->dilation, patch = tile.patch + column;
@@ -70,7 +78,7 @@ INLINE void read_column(const ConvolutionJob *job, Tile tile, ptrdiff_t column, 
     EACH(row, POINTS) {
         ptrdiff_t at = offset_of(job, tile, row - 1, column);
         if (at < 0) EACH(c, width) out[row * step + c] = (vec){0};
-        else if (job->gradient) EACH(c, width) out[row * step + c] = job->gradient[at + c];
+        else if (job->gradient && !job->of_weights) EACH(c, width) out[row * step + c] = job->gradient[at + c];
         else EACH(c, width) out[row * step + c] = silu(job->features[at + c]);
     }
     EACH(c, width) transform_inputs(out + c, step, out + c, step);
@@ -106,6 +114,30 @@ INLINE void write_tile(const ConvolutionJob *job, Tile tile, int n_columns, cons
     }
 }
 
+/* The gradient of a tile's `products`: `write_tile` in reverse. */
+INLINE void read_gradient(const ConvolutionJob *job, Tile tile, int n_columns, vec *products, ptrdiff_t step) {
+    ptrdiff_t offsets[STEP][STEP], n_outputs = n_columns > 1 ? STEP : 1;
+    EACH(column, n_outputs) EACH(row, STEP) offsets[column][row] = offset_of(job, tile, row, column);
+    EACH(c, job->n_channels / LANES) {
+        vec half[STEP][POINTS], outputs[STEP];
+        EACH(column, n_outputs) {
+            EACH(row, STEP) outputs[row] = offsets[column][row] < 0 ? (vec){0} : job->gradient[offsets[column][row] + c];
+            transform_gradients(half[column], 1, outputs, 1);
+        }
+        EACH(row, POINTS) {
+            if (n_columns > 1) transform_gradients(products + row * POINTS * step + c, step, &half[0][row], POINTS);
+            else products[row * step + c] = half[0][row];
+        }
+    }
+}
+
+/* Adds inputs^T gradients over `count` tiles to the gradient of one point's weights. */
+INLINE void correlate_point(vec *sums, const vec *inputs, const vec *gradients, ptrdiff_t n_channels, ptrdiff_t count) {
+    ptrdiff_t width = n_channels / LANES;
+    for (ptrdiff_t first = 0; first < n_channels; first += 4) for (ptrdiff_t c = 0; c < width; c += 2)
+        add_product(4, 2, sums + first * width + c, width, (const float *)inputs + first, 1, n_channels, gradients + c, width, count);
+}
+
 /* (GROUP, channels) times the weights of one point. */
 INLINE void multiply_point(vec *products, const vec *inputs, const vec *weights, ptrdiff_t n_channels) {
     ptrdiff_t width = n_channels / LANES;
@@ -119,7 +151,7 @@ INLINE void multiply_point(vec *products, const vec *inputs, const vec *weights,
 /* A tile has `n_columns` of points, which is a constant wherever this is called. */
 INLINE void convolve_tiles(const ConvolutionJob *job, int n_columns) {
     ptrdiff_t width = job->n_channels / LANES, step = GROUP * width, n_points = POINTS * n_columns;
-    ptrdiff_t tile_patches = n_columns > 1 ? STEP : 1, span = STEP * job->dilation;
+    ptrdiff_t tile_patches = n_columns > 1 ? STEP : 1, span = STEP * job->dilation, matrix = job->n_channels * width;
     ptrdiff_t n_across = (job->n_patches + tile_patches - 1) / tile_patches;
     ptrdiff_t n_along = (job->n_frames + span - 1) / span * job->dilation, n_tiles = job->n_items * n_along * n_across;
     vec *inputs = job->scratch + omp_get_thread_num() * 2 * n_points * step, *products = inputs + n_points * step;
@@ -134,9 +166,15 @@ INLINE void convolve_tiles(const ConvolutionJob *job, int n_columns) {
             if (n_columns == 1) read_column(job, tiles[t], 0, inputs + t * width, step);
             else read_tile(job, tiles[t], t && tiles[t].patch > tiles[t - 1].patch, columns, inputs + t * width, step);
         }
-        EACH(p, n_points)
-            multiply_point(products + p * step, inputs + p * step, job->weights + p * job->n_channels * width, job->n_channels);
-        EACH(t, GROUP) write_tile(job, tiles[t], n_columns, products + t * width, step);
+        if (job->of_weights) {
+            ptrdiff_t count = n_tiles - first < GROUP ? n_tiles - first : GROUP;
+            vec *sums = job->result + omp_get_thread_num() * n_points * matrix;
+            EACH(t, count) read_gradient(job, tiles[t], n_columns, products + t * width, step);
+            EACH(p, n_points) correlate_point(sums + p * matrix, inputs + p * step, products + p * step, job->n_channels, count);
+        } else {
+            EACH(p, n_points) multiply_point(products + p * step, inputs + p * step, job->weights + p * matrix, job->n_channels);
+            EACH(t, GROUP) write_tile(job, tiles[t], n_columns, products + t * width, step);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
+from torch.nn.functional import conv2d, silu
 
 from lightning_posm.bss.tensors import are_plain
 from lightning_posm.native import loading
@@ -20,7 +20,7 @@ DENOMINATOR = 24
 
 class _Job(ctypes.Structure):
     _fields_ = loading.fields(
-        counts="n_items n_frames n_patches n_channels dilation n_threads patch_taps",
+        counts="n_items n_frames n_patches n_channels dilation n_threads patch_taps of_weights",
         guards="",
         arrays="features gradient weights bias result scratch",
     )
@@ -51,40 +51,49 @@ class _Residual(torch.autograd.Function):
     def forward(ctx: Any, features: Tensor, weight: Tensor, bias: Tensor, dilation: int) -> Tensor:
         ctx.save_for_backward(features, weight)
         ctx.dilation = dilation
-        return _convolve(weight, dilation, features=features, bias=bias)
+        return _convolved(features, weight, dilation, bias=bias)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
-        """The parameters' gradients are torch's. So is that of the features, if it is to be differentiated again."""
         (features, weight), dilation = ctx.saved_tensors, ctx.dilation
-        by_kernel = are_plain(gradient, features, weight)
-        images = gradient.permute(0, 3, 1, 2), silu(features).permute(0, 3, 1, 2)
-        geometry = (1, 1), (dilation, weight.shape[3] // 2), (dilation, 1), False, (0, 0), 1
-        of_active, of_weight, of_bias = torch.ops.aten.convolution_backward(
-            *images, weight, [len(weight)], *geometry, (not by_kernel, *ctx.needs_input_grad[1:3])
-        )
-        if by_kernel:
-            of_features = _convolve(weight.transpose(0, 1).flip(2, 3), dilation, features=features, gradient=gradient)
-        else:
-            sigmoid = features.sigmoid()
-            of_features = gradient + of_active.permute(0, 2, 3, 1) * sigmoid * (1 + features * (1 - sigmoid))
-        return of_features, of_weight, of_bias, None
+        if are_plain(gradient, features, weight):
+            gradient = _aligned(gradient)
+            of_features = _convolved(features, weight.transpose(0, 1).flip(2, 3), dilation, gradient=gradient)
+            of_weight = _correlated(features, gradient, weight, dilation) if ctx.needs_input_grad[1] else None
+        else:  # It is to be differentiated again.
+            options: dict = {"padding": (dilation, weight.shape[3] // 2), "dilation": (dilation, 1)}
+            _, pull_back = torch.func.vjp(
+                lambda x, taps: x + conv2d(silu(x).movedim(3, 1), taps, **options).movedim(1, 3), features, weight
+            )[:2]
+            of_features, of_weight = pull_back(gradient)
+        return of_features, of_weight, gradient.sum((0, 1, 2)), None
 
 
-def _convolve(weight: Tensor, dilation: int, **given: Tensor) -> Tensor:
-    """One call of the kernel, which is `given` the features and either the bias or the gradient."""
-    kernel, shape, n_threads = loading.load(), given["features"].shape, torch.get_num_threads()
-    assert kernel
-    patch_taps = weight.shape[3]
+def _convolved(features: Tensor, weight: Tensor, dilation: int, **bias_or_gradient: Tensor) -> Tensor:
+    patch_taps, result = weight.shape[3], torch.empty(features.shape, **loading.FLOATS)
     weights = _transform(patch_taps) @ weight.permute(2, 3, 1, 0).reshape(3 * patch_taps, -1)
-    arrays = {name: _aligned(array) for name, array in given.items()} | {
-        "weights": weights,
-        "result": torch.empty(shape, **loading.FLOATS),
-        "scratch": torch.empty(n_threads, 2, len(weights), GROUP, shape[3], **loading.FLOATS),
-    }
+    _run(dilation, patch_taps, features=features, weights=weights, result=result, **bias_or_gradient)
+    return result
+
+
+def _correlated(features: Tensor, gradient: Tensor, weight: Tensor, dilation: int) -> Tensor:
+    """The gradient of the `weight`."""
+    width, _, frame_taps, patch_taps = weight.shape
+    transform = _transform(patch_taps)
+    by_thread = torch.zeros(torch.get_num_threads(), len(transform), width * width, **loading.FLOATS)
+    _run(dilation, patch_taps, features=features, gradient=gradient, result=by_thread)
+    return (transform.T @ by_thread.sum(0)).view(frame_taps, patch_taps, width, width).permute(3, 2, 0, 1)
+
+
+def _run(dilation: int, patch_taps: int, **arrays: Tensor) -> None:
+    """One call of the kernel. Given no weights, it finds their gradient."""
+    kernel, shape, n_threads = loading.load(), arrays["features"].shape, torch.get_num_threads()
+    assert kernel
+    arrays = {name: _aligned(array) for name, array in arrays.items()}
+    arrays["scratch"] = torch.empty(n_threads, 2, len(_transform(patch_taps)), GROUP, shape[3], **loading.FLOATS)
     pointers = {name: array.data_ptr() for name, array in arrays.items()}
-    kernel.library.convolve(ctypes.byref(_Job(*shape, dilation, n_threads, patch_taps, **pointers)))
-    return arrays["result"]
+    job = _Job(*shape, dilation, n_threads, patch_taps, "weights" not in arrays, **pointers)
+    kernel.library.convolve(ctypes.byref(job))
 
 
 @cache

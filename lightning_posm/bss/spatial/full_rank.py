@@ -64,13 +64,8 @@ class FullRank(SpatialModel):
         return update_covariances(state, posterior(mixture, state, r), r)
 
     def stems(self, mixture: Mixture, state: Covariances, precision: Tensor, mic: int) -> Tensor:
-        """r G z at `mic`. What the load leaves over is shared out."""
         r = precision.reciprocal()
-        row = mixture.colouring[:, mic] * mixture.power[..., 0].sqrt()
-        given = posterior(mixture, state, r)
-        filters = _by_bin((row[:, None, :, None] * hermitian.unpack(state.packed)).sum(2), mixture.white.dtype)
-        separated = matmul(filters, torch.complex(given.real, given.imag)).transpose(1, 2) * r
-        return separated + (mixture.spectrogram[:, mic, None] - separated.sum(1, keepdim=True)) / r.shape[1]
+        return _stems(mixture, state, posterior(mixture, state, r), r, mic)
 
     def cost(self, mixture: Mixture, state: Covariances, precision: Tensor) -> Tensor:
         inverse = posterior(mixture, state, precision.reciprocal()).inverse.double()
@@ -86,10 +81,12 @@ class FullRank(SpatialModel):
 
         With a rank-one source for each microphone, those two are P and r.
         """
-        a, b = _traces(state, posterior(mixture, state, precision.reciprocal()))
+        r = precision.reciprocal()
+        given = posterior(mixture, state, r)
+        a, b = _traces(state, given)
         expected = _gain(mixture, state, mixture.ref_mic).mT.to(b.dtype) / b
         beams = Beams(expected * a / b, expected, mixture.power)
-        return NetworkInput(self.stems(mixture, state, precision, mixture.ref_mic), mixture.spectrogram, beams=beams)
+        return NetworkInput(_stems(mixture, state, given, r, mixture.ref_mic), mixture.spectrogram, beams=beams)
 
     def carry_over(self, state: Covariances, change: Tensor, mixture: Mixture) -> Covariances:
         inverse = torch.linalg.inv_ex(change).inverse.unsqueeze(1)
@@ -143,6 +140,14 @@ def update_covariances(covariances: Covariances, given: Posterior, r: Tensor) ->
     A, B = (hermitian.loaded(each + DAMPING * B, SUM_LOAD, 1e-30) for each in (A, B))
     G = hermitian.solve_riccati(B, hermitian.sandwich(covariances.packed, A))
     return Covariances(hermitian.loaded(G, COVARIANCE_LOAD, 0))
+
+
+def _stems(mixture: Mixture, covariances: Covariances, given: Posterior, r: Tensor, mic: int) -> Tensor:
+    """r G z at `mic`. What the load leaves over is shared out."""
+    row = mixture.colouring[:, mic] * mixture.power[..., 0].sqrt()
+    filters = _by_bin((row[:, None, :, None] * hermitian.unpack(covariances.packed)).sum(2), mixture.white.dtype)
+    separated = matmul(filters, torch.complex(given.real, given.imag)).transpose(1, 2) * r
+    return separated + (mixture.spectrogram[:, mic, None] - separated.sum(1, keepdim=True)) / r.shape[1]
 
 
 def _traces(covariances: Covariances, given: Posterior) -> tuple[Tensor, Tensor]:
