@@ -71,10 +71,14 @@ def main(args: list[str]) -> None:
 
 
 class _CLI(CLIWithOwnCheckpoints):
-    def __init__(self, folder_locks: ExitStack, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, folder_locks: ExitStack, *classes: Any, **kwargs: Any) -> None:
         """`folder_locks` keeps other runs out of this run's folder until the command ends."""
-        self.folder_locks, self.wandb_id = folder_locks, None
-        super().__init__(*args, **kwargs)
+        self.folder_locks, self.wandb_id, self.command = folder_locks, None, kwargs["args"][0]
+        super().__init__(*classes, **kwargs)
+
+    def subcommands(self) -> dict[str, set[str]]:  # type: ignore[override]
+        """Only the one that was asked for, since each takes a while to build its parser."""
+        return {self.command: super().subcommands()[self.command]}
 
     def before_fit(self) -> None:
         self._claim(self.root)
