@@ -20,10 +20,10 @@ LONGEST_DELAY, LATE = 0.52, 0.025  # seconds. The filters' window holds a path t
 LEAST_LEAD = 0.0002  # seconds, or 7 cm
 AUDIBLE, CERTAIN = 7.0, 9.0  # A path's peak is so many times the RMS of its correlation.
 MOST_LATE_PATHS = 8
-MISFIT, AGAINST_THE_OTHERS = (
-    2.2,
-    0.75,
-)  # A track is explained to within so many dB, and this share of the others' misfit.
+# A track is explained to within so many dB, and this share of the others' misfit.
+MISFIT, AGAINST_THE_OTHERS = 2.2, 0.75
+# For `_comes_first`, which looks so many samples either way. A desk's mix is within `AT_ONCE` of its tracks.
+MIDDLE, ECHOES, AT_ONCE = STFT(4096, 2048, "hann"), 800, 16
 BAND_BINS, N_STEPS = 8, 25  # of the fit of the levels
 
 
@@ -92,7 +92,7 @@ def without_a_player(tracks: Tensor, players: Sequence[int], paths: Paths) -> di
     while waiting and by_track[track := min(waiting, key=by_track.__getitem__)] < MISFIT:
         waiting.remove(track)
         rest, others = [k for k in left if k != track], others_of(track, left)
-        if paths.leads(track, others) or len({players[k] for k in rest}) < 2:
+        if len({players[k] for k in rest}) < 2 or paths.leads(track, others) or _comes_first(tracks, track, others):
             continue
         afterwards = misfits(rest)
         if by_track[track] < AGAINST_THE_OTHERS * float(torch.tensor([afterwards[k] for k in others]).quantile(0.5)):
@@ -103,6 +103,16 @@ def without_a_player(tracks: Tensor, players: Sequence[int], paths: Paths) -> di
         if (first := found[track]) is not None and first in found:
             found[track] = found[first]
     return found
+
+
+def _comes_first(tracks: Tensor, track: int, others: Sequence[int]) -> bool:
+    """Whether the track's loudest sound reaches the `others` later. A bass is too narrow for a peak in `Paths`."""
+    x = MIDDLE(tracks[[track, *others]])
+    spectra = power(x).mean(-1) + TINY
+    coherence = (x[0].conj() * x[1:]).mean(-1) * spectra[0].rsqrt() * spectra[1:].rsqrt()
+    weights = avg_pool1d(spectra[:1] / spectra[0].sum(), 33, 1, 16)
+    by_lag = power(torch.fft.ifft(coherence * weights, MIDDLE.n_fft)).sum(0).roll(-AT_ONCE)
+    return bool(by_lag[:ECHOES].sum() > by_lag[-ECHOES:].sum())
 
 
 def _levels(tracks: Tensor) -> Tensor:

@@ -5,12 +5,13 @@ import subprocess
 import numpy as np
 import pytest
 import torch
-from support import cli, hiss, in_turns, read, round_a_table, snr, voices
+from support import REPO, cli, hiss, in_turns, read, round_a_table, snr, voices
 from torch.nn.functional import pad
 
 from lightning_posm import BleedRemover, audio
 from lightning_posm.audio.blocks import BLOCK, with_delayed_copies
 from lightning_posm.data.kits import load_kits
+from lightning_posm.recording import Waveform
 
 RATE = 16000
 SPANS = [[(0, 3), (9, 11)], [(3, 6), (11, 13)], [(6, 9), (13, 14)]]
@@ -34,6 +35,16 @@ def test_a_main_pair_comes_back_unchanged_under_any_name_and_harms_nobody(table,
     assert snr(cleaned[:3], own) > snr(tracks[:3], own) + 10
     assert "Channel 3 hears only the other tracks' players" in caplog.text
     assert "doubtful" not in caplog.text
+
+
+def test_a_bass_has_a_player_though_most_of_its_tracks_bands_hold_only_bleed(real_data, monkeypatch):
+    """By their levels alone, six of these ten basses would be taken for absent."""
+    monkeypatch.syspath_prepend(REPO / "scripts")
+    from scenes.field import Clip
+
+    takes = [clip.close() for clip in Clip.all(real_data, "train")[:10]]
+    remover = BleedRemover.pretrained(takes[0].names)
+    assert sum(1 in remover.survey(Waveform(take.mixture, take.rate)).main for take in takes) >= 9
 
 
 def test_a_vocal_microphone_that_only_hears_the_kit_takes_nothing_from_it(real_data, caplog):
