@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, silu
 
-from lightning_posm.bss.tensors import are_plain
+from lightning_posm.bss.tensors import are_plain, matmul
 from lightning_posm.native import loading
 
 GROUP = 20  # as in convolution.h
@@ -35,7 +35,7 @@ def takes(features: Tensor, layer: nn.Conv2d) -> bool:
     if type(layer) is not nn.Conv2d or layer._forward_hooks or layer._forward_pre_hooks:
         return False
     fits = layer.kernel_size in ((3, 1), (3, 3)) and features.shape[3:] == (layer.in_channels,)
-    if not (fits and all(each.dtype == torch.float32 for each in tensors)):
+    if not (fits and layer.bias is not None and all(each.dtype == torch.float32 for each in tensors)):
         return False
     kernel = loading.load()
     return kernel is not None and layer.in_channels % (2 * kernel.lanes) == 0
@@ -71,7 +71,7 @@ class _Residual(torch.autograd.Function):
 
 def _convolved(features: Tensor, weight: Tensor, dilation: int, **bias_or_gradient: Tensor) -> Tensor:
     patch_taps, result = weight.shape[3], torch.empty(features.shape, **loading.FLOATS)
-    weights = _transform(patch_taps) @ weight.permute(2, 3, 1, 0).reshape(3 * patch_taps, -1)
+    weights = matmul(_transform(patch_taps), weight.permute(2, 3, 1, 0).reshape(3 * patch_taps, -1))
     _run(dilation, patch_taps, features=features, weights=weights, result=result, **bias_or_gradient)
     return result
 
@@ -82,7 +82,7 @@ def _correlated(features: Tensor, gradient: Tensor, weight: Tensor, dilation: in
     transform = _transform(patch_taps)
     by_thread = torch.zeros(torch.get_num_threads(), len(transform), width * width, **loading.FLOATS)
     _run(dilation, patch_taps, features=features, gradient=gradient, result=by_thread)
-    return (transform.T @ by_thread.sum(0)).view(frame_taps, patch_taps, width, width).permute(3, 2, 0, 1)
+    return matmul(transform.T, by_thread.sum(0)).view(frame_taps, patch_taps, width, width).permute(3, 2, 0, 1)
 
 
 def _run(dilation: int, patch_taps: int, **arrays: Tensor) -> None:

@@ -90,7 +90,8 @@ def test_the_kernels_convolution_and_its_gradients_are_torchs(kernels, data, sha
     def with_gradients(features):
         inputs = [features.requires_grad_(), *block.parameters()]
         result = block(features)
-        return result, *torch.autograd.grad(result, inputs, upstream.to(features.dtype))
+        with torch.autocast("cpu"):  # which a caller may have on for the backward pass alone
+            return result, *torch.autograd.grad(result, inputs, upstream.to(features.dtype))
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loading, "load", lambda: chosen)
