@@ -22,8 +22,9 @@ AUDIBLE, CERTAIN = 7.0, 9.0  # A path's peak is so many times the RMS of its cor
 MOST_LATE_PATHS = 8
 # A track is explained to within so many dB, and this share of the others' misfit.
 MISFIT, AGAINST_THE_OTHERS = 2.2, 0.75
-# For `_comes_first`, which looks so many samples either way. A desk's mix is within `AT_ONCE` of its tracks.
-MIDDLE, ECHOES, AT_ONCE = STFT(4096, 2048, "hann"), 800, 16
+BASS_STFT = STFT(4096, 2048, "hann")  # for `_comes_first`
+# It compares lags of up to the first number of samples. A desk's mix lags its tracks by less than the second.
+LONGEST_LAG, LEAST_LAG = 800, 16
 BAND_BINS, N_STEPS = 8, 25  # of the fit of the levels
 
 
@@ -107,12 +108,12 @@ def without_a_player(tracks: Tensor, players: Sequence[int], paths: Paths) -> di
 
 def _comes_first(tracks: Tensor, track: int, others: Sequence[int]) -> bool:
     """Whether the track's loudest sound reaches the `others` later. A bass is too narrow for a peak in `Paths`."""
-    x = MIDDLE(tracks[[track, *others]])
+    x = BASS_STFT(tracks[[track, *others]])
     spectra = power(x).mean(-1) + TINY
     coherence = (x[0].conj() * x[1:]).mean(-1) * spectra[0].rsqrt() * spectra[1:].rsqrt()
     weights = avg_pool1d(spectra[:1] / spectra[0].sum(), 33, 1, 16)
-    by_lag = power(torch.fft.ifft(coherence * weights, MIDDLE.n_fft)).sum(0).roll(-AT_ONCE)
-    return bool(by_lag[:ECHOES].sum() > by_lag[-ECHOES:].sum())
+    by_lag = power(torch.fft.ifft(coherence * weights, BASS_STFT.n_fft)).sum(0).roll(-LEAST_LAG)
+    return bool(by_lag[:LONGEST_LAG].sum() > by_lag[-LONGEST_LAG:].sum())
 
 
 def _levels(tracks: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ LISTENING_SECONDS, BLOCK_SECONDS = 100, 30
 MOST_OVERLAP = 0.5  # Talkers take turns if several are heard for under this share of the time that any is.
 CONTEXT_FRAMES = 8  # The networks hear so many short frames on either side of an overlap.
 ROUGH_FLOOR = 0.1  # This is added to each sounding talker's share, for the stems that the networks start from.
-EXCERPT_SHARE_OF_A_TALKER = 0.07  # This leaves room for two stretches of each.
+EXCERPT_SHARE_OF_A_TALKER = 0.07  # This leaves room for two stretches of each talker.
 
 
 def places_in(survey: Survey, n_talkers: int | None = None) -> tuple[Places, bool]:
