@@ -28,7 +28,7 @@ data:
     sway: 0.3
   exclude: ["* (narrow band)"]
   batch_size: 3
-  fresh_every: 24
+  fresh_every: 9  # With more steps for each mixture, the network learns the latest ones by heart.
   segment_seconds: 14
   batches_per_epoch: 600
   simulated_rooms: 300
@@ -44,7 +44,7 @@ data:
     studio: 0.35
 trainer:
   default_root_dir: runs/full_band
-  max_epochs: 40
+  max_epochs: 20
   check_val_every_n_epoch: 10
   precision: bf16-mixed
   gradient_clip_val: 1

@@ -158,7 +158,7 @@ class FullBandTraining(TrainingStage):
                 true, found = (torch.view_as_real(each).flatten(1)[None] for each in (scaled, given.stems))
                 scaled = torch.view_as_complex(permutation_invariant(true, found, sources).reshape(*scaled.shape, 2))
             errors = _result(given, masks, owned) - scaled
-            self.replay.add(_packed(given, scaled, errors, owned, some_frames(scaled.shape[1], 4 * self.n_frames, rng)))
+            self.replay.add(_packed(given, scaled, errors, owned, some_frames(scaled.shape[1], 2 * self.n_frames, rng)))
 
     def _some_separator(self, sources: list[str], n_mics: int, rng: np.random.Generator) -> Separator:
         spatial = list(SPATIAL_CHOICES)[rng.choice(len(SPATIAL_CHOICES), p=list(SPATIAL_CHOICES.values()))]
