@@ -11,6 +11,7 @@ from torch.nn.functional import avg_pool2d, linear, pad, silu
 from lightning_posm.bss.stft import at_rate
 from lightning_posm.bss.tensors import power
 from lightning_posm.errors import require
+from lightning_posm.names import CYMBALS, DRUMS, REST
 from lightning_posm.networks.filterbank import GROUP, centres, filterbank
 from lightning_posm.networks.full_band import N_GROUPS, N_PATCHES, PATCH, SAMPLE_RATE, TRANSFORM
 from lightning_posm.networks.full_band_features import COMMON_BINS
@@ -20,6 +21,7 @@ from lightning_posm.networks.naming import NamingNetwork
 N_FEATURES = 7
 STEP = 2  # frames. A region is one step of one group of bands
 FLOOR = 1e-8  # of the usual power
+EXTENTS = {REST: 1.0} | {drum: -1.0 for drum in DRUMS if drum != CYMBALS}  # Overheads keep the whole kit.
 
 
 class QualityInput(NamedTuple):
@@ -46,11 +48,12 @@ def region_energy(spectra: Tensor) -> Tensor:
     return _by_region(filterbank(spectra.shape[-1], spectra.real).pool(power(spectra)))
 
 
-def quality_input(stems: Tensor, is_rest: Tensor, close: bool) -> QualityInput:
-    """The features of `short_spectra`.
+def quality_input(stems: Tensor, sources: Sequence[str | None], close: bool) -> QualityInput:
+    """The features of `short_spectra`. `close` tracks have no level in common.
 
-    A stem that `is_rest` may hold many players. `close` tracks have no level in common.
+    Of the `sources`, the network is only told whether a stem should hold many players, one, or a single drum of a kit.
     """
+    extents = stems.real.new_tensor([EXTENTS.get(name or "", 0.0) for name in sources])
     pool = filterbank(stems.shape[-1], stems.real).pool
     unit = power(stems[..., :COMMON_BINS]).mean((1, 2), keepdim=True)
     unit = (unit if close else unit.sum(0, keepdim=True)) + 1e-20
@@ -66,7 +69,7 @@ def quality_input(stems: Tensor, is_rest: Tensor, close: bool) -> QualityInput:
         ((pool(own * rest / (own + rest + FLOOR)) + FLOOR) / level).log() / 4,  # how much of it lies under the others
         real / (level * beside).sqrt(),  # a mask that is unsure gives two stems the same phase
         torch.hypot(*lasting[:2]) / (lasting[2] * lasting[3]).sqrt(),  # what leaks is coherent with its origin
-        is_rest.to(level)[:, None, None].expand_as(level),
+        extents[:, None, None].expand_as(level),
         torch.full_like(level, close),
     ]
     energy, others_energy = (_by_region(each) * unit for each in (pooled, pooled_rest))

@@ -227,7 +227,8 @@ class BleedRemover(Pipeline):
         return ["drums" if role.drum else role.instrument for role in self.roles]
 
     def _estimator(self, sample_rate: int, n_samples: int) -> QualityEstimator:
-        return QualityEstimator(self._instruments, sample_rate, n_samples, close=True, network=self.estimator)
+        sources = [role.source for role in self.roles]
+        return QualityEstimator(sources, sample_rate, n_samples, close=True, network=self.estimator)
 
     def _notices(self, estimate: QualityEstimate, fit: Fit) -> Iterable[str]:
         cleaned = [n for n in fit.survey.main if self.amounts[n] and not self.roles[n].drum]

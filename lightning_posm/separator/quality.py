@@ -96,7 +96,7 @@ class QualityEstimator:
         close: bool = False,
         network: QualityNetwork | None = None,
     ) -> None:
-        self.network = network
+        self.network, self.sources = network, sources
         self.known = known = network.instruments if network else []
         self.named = [name and (names.instrument(name, known) or name) for name in sources]
         factor = decimation.factor_for(len(sources), sample_rate)  # the network hears no ultrasound
@@ -151,7 +151,7 @@ class QualityEstimator:
         like = network.position
         stretch, is_rest = stretch.to(like), like.new_tensor([name == names.REST for name in self.named])
         with torch.autocast(like.device.type, enabled=False):
-            signal, error = network(quality_input(short_spectra(stretch, self.sample_rate), is_rest, self.close))
+            signal, error = network(quality_input(short_spectra(stretch, self.sample_rate), self.sources, self.close))
             logits = network.naming(naming_input(stretch, self.sample_rate, is_rest, self.close))
         return signal.sum((1, 2)).cpu(), error.sum((1, 2)).cpu(), logits.cpu()
 

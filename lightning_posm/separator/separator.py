@@ -250,17 +250,15 @@ class Separator(Pipeline):
         if ref_mic is None:
             ref_mic = self.core.settings.ref_mic or None
         fewest = (self.full_rank or self.core).spatial_model.fewest_mics(len(self.sources))
-        surveyed = survey(recording, MicrophoneArray(len(self.sources), ref_mic, fewest), channels)
-        return (
-            replace(surveyed, talkers=talkers_taking_turns(surveyed, len(self.sources))) if self._for_talk else surveyed
-        )
+        return self.with_talkers(survey(recording, MicrophoneArray(len(self.sources), ref_mic, fewest), channels))
 
-    @property
-    def _for_talk(self) -> bool:
-        """Whether all sources are talkers, and our own models may mask them."""
+    def with_talkers(self, surveyed: Survey) -> Survey:
+        """Add the places of talkers who take turns, if all sources are talkers and our own models may mask them."""
         core = self.full_rank
         is_ours = core and not core.given_source_model and core.settings.post_filter != 0
-        return bool(is_ours) and all(names.instrument(name, [names.SPEECH]) == names.SPEECH for name in self.sources)
+        if is_ours and all(names.instrument(name, [names.SPEECH]) == names.SPEECH for name in self.sources):
+            return replace(surveyed, talkers=talkers_taking_turns(surveyed, len(self.sources)))
+        return surveyed
 
     def core_for(self, n_mics: int) -> PoSMIDLMA:
         """The separator of spectrograms that so many microphones get."""

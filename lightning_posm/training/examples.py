@@ -32,7 +32,8 @@ MOST_NAMES = 5
 def separated(separator: Separator, mixtures: Tensor, sample_rate: int) -> Iterator[Tensor]:
     """(batch, mics, samples) -> (sources, samples) for each item in turn."""
     n_main = min(len(separator.sources), mixtures.shape[1])
-    return _results(separator, [Survey.as_it_is(mixture, sample_rate, n_main) for mixture in mixtures])
+    surveys = (Survey.as_it_is(mixture, sample_rate, n_main) for mixture in mixtures)
+    return _results(separator, [separator.with_talkers(survey) for survey in surveys])
 
 
 def cleaned(

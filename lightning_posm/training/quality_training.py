@@ -27,7 +27,7 @@ SEPARATED, ONE_DIRECTION = 0.35, 0.07  # shares of the examples. All of them als
 EXCERPT_STEPS, NAMING_FRAMES = 64, 96  # each about 6 s
 KEPT_BYTES = 2e9  # Each rank keeps this much for the estimator, and again for its part that names instruments.
 LEAST_TO_NAME = -3.0  # dB of SDR
-BEST, WORST = 3e-4, 0.1  # With these, the loss knows no SDR above 35 dB, nor far below -10.
+BEST, WORST = 1e-4, 0.1  # With these, the loss knows no SDR above 40 dB, nor far below -10.
 OTHER_SHARE = 0.3  # how well a guitar or a piano answers for a stem that the corpus calls `other`
 
 
@@ -48,7 +48,8 @@ class QualityTraining(TrainingStage):
     As in `FullBandTraining`, the results are kept, and each step learns from excerpts of many.
 
     Args:
-        instruments: Those of the corpus that it learns to tell apart. By default, the sources.
+        instruments: Those of the corpus that it learns to tell apart. By default, the sources. If the estimator of
+            `weights` knows more than the sources, it then learns only to judge them, and goes on naming as before.
         width: Of the network, unless `weights` has one to go on from.
         excerpts: In each step, on each rank.
     """
@@ -64,9 +65,13 @@ class QualityTraining(TrainingStage):
         if instruments and self.quality and self.quality.instruments != wanted:
             self.quality = None
         self.train_companion("quality", instruments=wanted, width=width)
-        self.excerpts = excerpts
+        self.excerpts, self.heard = excerpts, [name for name in self.instruments if name in wanted]
+        require(self.heard, "The estimator of weights knows none of the sources. Give model.instruments for a new one.")
+        self.learns_names = self.heard == self.instruments
+        assert self.quality
+        self.quality.naming.requires_grad_(self.learns_names)
         self.kept, self.named = ReplayBuffer[_Stem](KEPT_BYTES), ReplayBuffer[_NamedStem](KEPT_BYTES)
-        self.hparams.update(instruments=self.instruments, width=width, excerpts=excerpts)
+        self.hparams.update(instruments=instruments, width=width, excerpts=excerpts)
 
     @property
     def instruments(self) -> list[str]:
@@ -79,7 +84,7 @@ class QualityTraining(TrainingStage):
 
     @property
     def data_sources(self) -> list[str]:
-        return [*self.instruments, names.REST]
+        return [*self.heard, names.REST]
 
     def trained_modules(self) -> dict[str, nn.Module]:
         assert self.quality
@@ -172,7 +177,7 @@ class QualityTraining(TrainingStage):
         nearest = list(range(len(stems))) if close else held.argmax(1).tolist()
         spectra, references = short_spectra(stems, rate), short_spectra(truth, rate)[nearest]
         is_rest = stems.new_tensor([name == names.REST for name in called])
-        given, to_name = quality_input(spectra, is_rest, close), naming_input(stems, rate, is_rest, close)
+        given, to_name = quality_input(spectra, called, close), naming_input(stems, rate, is_rest, close)
         signal, error = region_energy(references), region_energy(spectra - references)
         is_nameable = (_sdr(signal, error) > LEAST_TO_NAME).tolist()
         for n, player in enumerate(players[index] for index in nearest):
@@ -180,7 +185,7 @@ class QualityTraining(TrainingStage):
             if player != names.CYMBALS and unit > 1e-12:  # overheads are meant to keep more than their cymbals
                 own = QualityInput(given.features[n].half(), given.energy[n] / unit, given.others[n] / unit)
                 self.kept.add(_Stem(own, signal[n] / unit, error[n] / unit))
-                if is_nameable[n] and (label := self._label(player)).any():
+                if self.learns_names and is_nameable[n] and (label := self._label(player)).any():
                     self.named.add(_NamedStem(NamingInput(to_name.features[n].half(), to_name.energy[n]), label))
 
     def _label(self, player: str) -> Tensor:

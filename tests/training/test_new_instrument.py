@@ -58,6 +58,14 @@ def test_a_corpus_of_talkers_trains_a_model_at_another_rate(corpus, tmp_path, mo
     assert model.full_band.instruments == ["speech", "rest"]
     assert logged(tmp_path / "runs/speech", "val/scored_references")[0] >= 2
 
+    third = [f"--config={REPO}/configs/{name}.yaml" for name in ("quality", "speech_quality")]
+    cli("fit", *third, *options, "--trainer.limit_val_batches=0")
+    before = model.quality.state_dict()
+    after = storage.load_model(tmp_path / "runs/speech_quality/checkpoints/last.ckpt").quality.state_dict()
+    changed = {key.partition(".")[0] for key in before if not torch.equal(before[key], after[key])}
+    assert "shares" in changed, "It learns to judge talkers."
+    assert "naming" not in changed, "Talkers alone would teach it to call everything speech."
+
 
 def test_solos_of_an_old_name_that_would_learn_nothing_are_refused(corpus, tmp_path):
     audio.write_stems(tmp_path / "solos", ["one", "two"], [in_a_room(seconds=3)[:, 0]], 8000)
