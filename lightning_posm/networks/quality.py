@@ -20,6 +20,7 @@ from lightning_posm.networks.naming import NamingNetwork
 
 N_FEATURES = 7
 STEP = 2  # frames. A region is one step of one group of bands
+HIGHEST_SDR = 35.0  # dB. The network doesn't learn to tell higher ones apart.
 FLOOR = 1e-8  # of the usual power
 EXTENTS = {REST: 1.0} | {drum: -1.0 for drum in DRUMS if drum != CYMBALS}  # Overheads keep the whole kit.
 

@@ -11,7 +11,7 @@ from lightning_posm import names
 from lightning_posm.audio.blocks import StreamResampler
 from lightning_posm.names import OTHER, REST
 from lightning_posm.networks.naming import naming_input
-from lightning_posm.networks.quality import QualityNetwork, quality_input, short_spectra
+from lightning_posm.networks.quality import HIGHEST_SDR, QualityNetwork, quality_input, short_spectra
 from lightning_posm.recording import decimation
 
 STRETCH_SECONDS = 8  # The network hears this much at once.
@@ -130,7 +130,7 @@ class QualityEstimator:
         self._take(torch.cat([self.waiting, self.resampler.finish()], -1))
         chances = (self.logits / (self.heard[:, None] + TINY)).softmax(1)
         purity = decibels(self.signal, self.error) if self.network else torch.full_like(self.signal, torch.nan)
-        return QualityEstimate(self.named, self.known, self.energy, purity, chances)
+        return QualityEstimate(self.named, self.known, self.energy, purity.clamp(max=HIGHEST_SDR), chances)
 
     def _take(self, stretch: Tensor) -> None:
         peak = stretch.abs().amax(1, keepdim=True)

@@ -16,18 +16,19 @@ from lightning_posm.evaluation import metrics
 from lightning_posm.networks.filterbank import GROUP
 from lightning_posm.networks.full_band import SAMPLE_RATE
 from lightning_posm.networks.naming import NamingInput, naming_input
-from lightning_posm.networks.quality import STEP, QualityInput, quality_input, region_energy, short_spectra
+from lightning_posm.networks.quality import HIGHEST_SDR, STEP, QualityInput, quality_input, region_energy, short_spectra
 from lightning_posm.separator.quality import QualityEstimator
 from lightning_posm.training import examples
 from lightning_posm.training.base import TrainingStage
 from lightning_posm.training.replay import ReplayBuffer, some_frames
 
 RATES = {8000: 0.5, 16000: 0.15, SAMPLE_RATE: 0.35}  # with the share of the examples that are separated at each
-SEPARATED, ONE_DIRECTION = 0.35, 0.07  # shares of the examples. All of them also serve with made-up leaks
+SEPARATED, ONE_DIRECTION = 0.35, 0.07  # shares of an array's examples. All examples also serve with made-up leaks
 EXCERPT_STEPS, NAMING_FRAMES = 64, 96  # each about 6 s
 KEPT_BYTES = 2e9  # Each rank keeps this much for the estimator, and again for its part that names instruments.
 LEAST_TO_NAME = -3.0  # dB of SDR
-BEST, WORST = 1e-4, 0.1  # With these, the loss knows no SDR above 40 dB, nor far below -10.
+BEST, WORST = 10 ** (-HIGHEST_SDR / 10), 0.1  # With these, the loss knows no higher SDR, nor one far below -10 dB.
+LEAST_HELD = 0.05  # A stem with less of any player's energy has no player.
 OTHER_SHARE = 0.3  # how well a guitar or a piano answers for a stem that the corpus calls `other`
 
 
@@ -146,21 +147,21 @@ class QualityTraining(TrainingStage):
         return _Stem(given._replace(features=_disguised(given.features, rng)), *targets)
 
     def _keep_stems_of(self, example: dict[str, Any], rng: np.random.Generator) -> None:
-        """Keep each scene's stems with made-up leaks, and those of some examples as they are really separated."""
+        """Keep each scene's stems with made-up leaks, and many as they are really separated."""
         sources, tracks = example["sources"], example.get("tracks")
         rate = int(rng.choice(list(RATES), p=list(RATES.values())))
         mixtures, truths = (audio.resample(x, SAMPLE_RATE, rate) for x in examples.mixtures_and_references(example))
         players = called = [sources[n] for n in tracks] if tracks else sources
         for mixture, truth in zip(mixtures, truths, strict=True):
             if tracks:
-                made_up = truth + 10 ** rng.uniform(-2, 0.2) * (mixture - truth)
+                made_up = truth + 10 ** rng.uniform(-1, 0.2) * (mixture - truth)
             else:
                 made_up = examples.with_leaks(truth, rate, rng)
             self._keep(made_up, players, truth, players, rate, close=bool(tracks))
-        if rng.random() >= SEPARATED:
-            return
-        if tracks:
+        if tracks:  # What cleaning takes from a track's own sound can't be made up.
             results = examples.cleaned(self.model, mixtures, rate, sources, tracks, rng)
+        elif rng.random() >= SEPARATED:
+            return
         else:
             if rng.random() < ONE_DIRECTION:
                 mixtures = torch.stack([examples.from_one_direction(each, rate, rng) for each in mixtures])
@@ -172,10 +173,16 @@ class QualityTraining(TrainingStage):
     def _keep(
         self, stems: Tensor, called: Sequence[str], truth: Tensor, players: Sequence[str], rate: int, close: bool
     ) -> None:
-        """An array's stem is compared with the player of whom it holds the most, and a close track with its own."""
-        held = (stems @ truth.T).square() / (truth.square().sum(1) + 1e-12)
+        """An array's stem is compared with the player of whom it holds the most, and a close track with its own.
+
+        A stem with no player is compared with silence. Otherwise, one whose player rests would seem to lack another.
+        """
+        energy = truth.square().sum(1) + 1e-12
+        held = (stems @ truth.T).square() / energy
         nearest = list(range(len(stems))) if close else held.argmax(1).tolist()
         spectra, references = short_spectra(stems, rate), short_spectra(truth, rate)[nearest]
+        if not close:
+            references = references * (held.amax(1) > LEAST_HELD * energy[nearest])[:, None, None]
         is_rest = stems.new_tensor([name == names.REST for name in called])
         given, to_name = quality_input(spectra, called, close), naming_input(stems, rate, is_rest, close)
         signal, error = region_energy(references), region_energy(spectra - references)

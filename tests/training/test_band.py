@@ -12,7 +12,7 @@ from lightning_posm import audio
 from lightning_posm.data import microphones, scenes
 from lightning_posm.native import loading
 from lightning_posm.separator.separator import separator_around
-from lightning_posm.training import FullBandTraining, losses
+from lightning_posm.training import FullBandTraining, QualityTraining, losses
 from lightning_posm.weights import storage
 
 NAMES = ["vocals", "bass", "drums", "guitar", "piano", "other", "rest"]
@@ -95,6 +95,17 @@ def test_a_silent_close_track_doesnt_stop_the_training(recipe, whole_bands, tmp_
     monkeypatch.setattr(scenes, "PAUSE_REACH", (2, 2))
     network = train_on_close_microphones(recipe, whole_bands, tmp_path, "silences=1", "noise=0", "strangers=0")
     assert parameters_to_vector(network.parameters()).isfinite().all()
+
+
+def test_the_stem_of_a_player_who_rests_is_not_taught_to_lack_the_one_who_leaks_into_it():
+    names, played = ["vocals", "bass", "drums"], in_a_room(seconds=2)[:2, 0]
+    truth = torch.cat([played, 0 * played[:1]])
+    stage = QualityTraining(sources=names, weights="bundled")
+    stage._keep(torch.cat([played, 0.01 * played[:1]]), names, truth, names, 8000, close=False)
+    playing, _, resting = stage.kept
+    assert playing.error.sum() == 0 < playing.signal.sum()
+    assert resting.signal.sum() == 0
+    torch.testing.assert_close(resting.error, resting.given.energy, rtol=0.01, atol=0.01)
 
 
 def test_the_third_stage_gives_the_model_a_quality_estimator_of_its_own(recipe):
