@@ -43,19 +43,20 @@ music+=(--model.sources "[vocals,bass,drums,guitar,piano,other,rest,strings,wind
 music+=(--data.extra_roots "[$data/stems,$data/instruments,$data/ensemble,runs/rendered,runs/rendered/ensemble]")
 speech=(--data.root "$data/speech" --data.extra_roots "[runs/corpus/speech,$data/stems]")
 band=(--config "$configs/band.yaml" "${music[@]}")
+songs=(--data.augmentation.balance 0.85 --data.scenes.frequent "[vocals,bass,drums]")  # more of the few real bands
 full_band=(--config "$configs/full_band.yaml" "${music[@]}")
 
 stage band-1 21 1.5e-3 22 "${band[@]}"
 stage band-2 22 1.2e-3 15 "${band[@]}"
 stage band-3 23 1.0e-3 10 "${band[@]}"
 stage band-4 24 0.7e-3 26 "${band[@]}"
-stage full_band-1 25 2.0e-3 5 "${full_band[@]}"
-stage full_band-2 26 1.4e-3 15 "${full_band[@]}"
-stage full_band-3 27 0.8e-3 15 "${full_band[@]}"
-stage quality 28 2.0e-3 4 --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech"
+stage band-5 31 0.8e-3 28 "${band[@]}" "${songs[@]}"
+stage full_band-1 25 0.5e-3 6 "${full_band[@]}"
+stage full_band-2 26 0.3e-3 6 "${full_band[@]}"
+stage quality 28 1.5e-3 7 --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech"
 python "$here/scripts/bundle.py" "$weights" "$out"
 
-weights=bundled
 stage speech 29 1.5e-3 20 --config "$configs/speech.yaml" "${speech[@]}"
-stage speech_full_band 30 1.5e-3 15 --config "$configs/full_band.yaml" --config "$configs/speech_full_band.yaml" "${speech[@]}"
+stage speech_full_band 30 0.7e-3 8 --config "$configs/full_band.yaml" --config "$configs/speech_full_band.yaml" "${speech[@]}"
+stage speech_quality 32 1.5e-3 4 --config "$configs/quality.yaml" --config "$configs/speech_quality.yaml" "${speech[@]}"
 python "$here/scripts/bundle.py" "$weights" "$out/speech"
