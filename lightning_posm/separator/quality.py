@@ -96,9 +96,10 @@ class QualityEstimator:
         close: bool = False,
         network: QualityNetwork | None = None,
     ) -> None:
-        self.network, self.sources = network, sources
+        self.network = network
         self.known = known = network.instruments if network else []
         self.named = [name and (names.instrument(name, known) or name) for name in sources]
+        self.sources = [name if name in names.DRUMS else whole for name, whole in zip(sources, self.named, strict=True)]
         factor = decimation.factor_for(len(sources), sample_rate)  # the network hears no ultrasound
         self.resampler = StreamResampler(len(sources), factor, 1)
         self.sample_rate = sample_rate // factor

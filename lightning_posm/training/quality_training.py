@@ -69,8 +69,6 @@ class QualityTraining(TrainingStage):
         self.excerpts, self.heard = excerpts, [name for name in self.instruments if name in wanted]
         require(self.heard, "The estimator of weights knows none of the sources. Give model.instruments for a new one.")
         self.learns_names = self.heard == self.instruments
-        assert self.quality
-        self.quality.naming.requires_grad_(self.learns_names)
         self.kept, self.named = ReplayBuffer[_Stem](KEPT_BYTES), ReplayBuffer[_NamedStem](KEPT_BYTES)
         self.hparams.update(instruments=instruments, width=width, excerpts=excerpts)
 
@@ -100,6 +98,11 @@ class QualityTraining(TrainingStage):
         if self.named:
             loss = loss + self._naming_loss(rng)
         return self.finish_step(loss, {"loss": loss})
+
+    def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """A part that doesn't learn loses the gradients of zero that DDP needs, or weight decay would wear it away."""
+        if self.quality and not self.learns_names:
+            self.quality.naming.zero_grad()
 
     def score(self, mixture: KnownMixture, stems: Tensor) -> list[dict[str, float]]:
         """The "loss" of a stem is how far its estimated SDR is from the true one, in dB."""
