@@ -1,4 +1,4 @@
-# After quality.yaml: stage 3 of the bundled speech model. Its estimator learns to judge talkers, also in turns.
+# After quality.yaml: stage 3 of the bundled speech model. Its estimator learns the SDR of talkers' stems.
 seed_everything: 12
 model:
   init_args:

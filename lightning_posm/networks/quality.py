@@ -22,7 +22,8 @@ N_FEATURES = 7
 STEP = 2  # frames. A region is one step of one group of bands
 HIGHEST_SDR = 35.0  # dB. The network doesn't learn to tell higher ones apart.
 FLOOR = 1e-8  # of the usual power
-EXTENTS = {REST: 1.0} | {drum: -1.0 for drum in DRUMS if drum != CYMBALS}  # Overheads keep the whole kit.
+# An input feature: 1 if a stem should hold many players, -1 if a single drum, and else 0. Overheads keep the whole kit.
+EXTENTS = {REST: 1.0} | {drum: -1.0 for drum in DRUMS if drum != CYMBALS}
 
 
 class QualityInput(NamedTuple):

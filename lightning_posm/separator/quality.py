@@ -99,6 +99,7 @@ class QualityEstimator:
         self.network = network
         self.known = known = network.instruments if network else []
         self.named = [name and (names.instrument(name, known) or name) for name in sources]
+        # As `named`, except that a single drum of a split kit keeps its own name.
         self.sources = [name if name in names.DRUMS else whole for name, whole in zip(sources, self.named, strict=True)]
         factor = decimation.factor_for(len(sources), sample_rate)  # the network hears no ultrasound
         self.resampler = StreamResampler(len(sources), factor, 1)

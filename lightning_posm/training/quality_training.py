@@ -28,7 +28,7 @@ EXCERPT_STEPS, NAMING_FRAMES = 64, 96  # each about 6 s
 KEPT_BYTES = 2e9  # Each rank keeps this much for the estimator, and again for its part that names instruments.
 LEAST_TO_NAME = -3.0  # dB of SDR
 BEST, WORST = 10 ** (-HIGHEST_SDR / 10), 0.1  # With these, the loss knows no higher SDR, nor one far below -10 dB.
-LEAST_HELD = 0.05  # A stem with less of any player's energy has no player.
+LEAST_HELD = 0.05  # A stem that holds less than this share of its main player's energy is only leakage.
 OTHER_SHARE = 0.3  # how well a guitar or a piano answers for a stem that the corpus calls `other`
 
 
@@ -50,7 +50,7 @@ class QualityTraining(TrainingStage):
 
     Args:
         instruments: Those of the corpus that it learns to tell apart. By default, the sources. If the estimator of
-            `weights` knows more than the sources, it then learns only to judge them, and goes on naming as before.
+            `weights` knows others too, only its SDR estimate is then trained, and its classifier stays as it is.
         width: Of the network, unless `weights` has one to go on from.
         excerpts: In each step, on each rank.
     """
@@ -66,9 +66,12 @@ class QualityTraining(TrainingStage):
         if instruments and self.quality and self.quality.instruments != wanted:
             self.quality = None
         self.train_companion("quality", instruments=wanted, width=width)
-        self.excerpts, self.heard = excerpts, [name for name in self.instruments if name in wanted]
-        require(self.heard, "The estimator of weights knows none of the sources. Give model.instruments for a new one.")
-        self.learns_names = self.heard == self.instruments
+        self.excerpts = excerpts
+        self.trained_instruments = [name for name in self.instruments if name in wanted]
+        require(
+            self.trained_instruments,
+            "The estimator in model.weights knows none of the sources. Give model.instruments to train a new one.",
+        )
         self.kept, self.named = ReplayBuffer[_Stem](KEPT_BYTES), ReplayBuffer[_NamedStem](KEPT_BYTES)
         self.hparams.update(instruments=instruments, width=width, excerpts=excerpts)
 
@@ -78,12 +81,17 @@ class QualityTraining(TrainingStage):
         return self.quality.instruments
 
     @property
+    def learns_names(self) -> bool:
+        """Whether the instrument classifier is trained. It would forget any instrument that the run lacks."""
+        return self.trained_instruments == self.instruments
+
+    @property
     def data_rate(self) -> int:
         return SAMPLE_RATE
 
     @property
     def data_sources(self) -> list[str]:
-        return [*self.heard, names.REST]
+        return [*self.trained_instruments, names.REST]
 
     def trained_modules(self) -> dict[str, nn.Module]:
         assert self.quality
@@ -100,7 +108,7 @@ class QualityTraining(TrainingStage):
         return self.finish_step(loss, {"loss": loss})
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        """A part that doesn't learn loses the gradients of zero that DDP needs, or weight decay would wear it away."""
+        """Under DDP, a classifier that isn't trained has gradients of zero. Drop them, or its weights would decay."""
         if self.quality and not self.learns_names:
             self.quality.naming.zero_grad()
 
@@ -161,7 +169,7 @@ class QualityTraining(TrainingStage):
             else:
                 made_up = examples.with_leaks(truth, rate, rng)
             self._keep(made_up, players, truth, players, rate, close=bool(tracks))
-        if tracks:  # What cleaning takes from a track's own sound can't be made up.
+        if tracks:  # Close tracks are always cleaned too, since made-up leaks never damage a track's own sound.
             results = examples.cleaned(self.model, mixtures, rate, sources, tracks, rng)
         elif rng.random() >= SEPARATED:
             return
@@ -178,7 +186,8 @@ class QualityTraining(TrainingStage):
     ) -> None:
         """An array's stem is compared with the player of whom it holds the most, and a close track with its own.
 
-        A stem with no player is compared with silence. Otherwise, one whose player rests would seem to lack another.
+        A stem that is only leakage is compared with silence. Otherwise, the network would learn that any quiet stem
+        has lost most of its player, even if that player only rests.
         """
         energy = truth.square().sum(1) + 1e-12
         held = (stems @ truth.T).square() / energy
