@@ -51,6 +51,11 @@ stage band-2 22 1.2e-3 15 "${band[@]}"
 stage band-3 23 1.0e-3 10 "${band[@]}"
 stage band-4 24 0.7e-3 26 "${band[@]}"
 stage band-5 31 0.8e-3 28 "${band[@]}" "${songs[@]}"
+if [[ ! $kept ]]; then
+    python "$here/scripts/drop_inner_levels.py" "$weights" runs/two-levels
+    weights=runs/two-levels
+fi
+stage band-6 33 1.2e-3 27 "${band[@]}" "${songs[@]}" --model.decay_share 0.6
 stage full_band-1 25 0.5e-3 6 "${full_band[@]}"
 stage full_band-2 26 0.3e-3 6 "${full_band[@]}"
 stage quality 28 1.5e-3 7 --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech"

@@ -31,12 +31,19 @@ class BandNetwork(JointNetwork):
         n_bins: Bins of the spectrogram.
         width: Channels of the finest level. The next three have two, three and four times as many.
         added: Names that were taught later. Each has an `_Adapter` of its own.
+        inner_levels: Whether it has the last two levels, or two more convolutions in their place. They have most of the
+            parameters. Trained on one mixture at a time, they fall silent and stop learning.
     """
 
     takes_bfloat16 = False  # see `reduced_precision`
 
     def __init__(
-        self, instruments: Sequence[str], n_bins: int = 2049, width: int = 32, added: Sequence[str] = ()
+        self,
+        instruments: Sequence[str],
+        n_bins: int = 2049,
+        width: int = 32,
+        added: Sequence[str] = (),
+        inner_levels: bool = True,
     ) -> None:
         super().__init__(instruments)
         require(1 <= width <= 1024, f"width must be from 1 to 1024, not {width}.")
@@ -52,9 +59,12 @@ class BandNetwork(JointNetwork):
         def pair(factor: int, dilation: int = 1, n_patches: int = 3) -> list[nn.Module]:
             return [Conv(factor * width, dilation, n_patches), _Context(factor * width, n_names, n_patches)]
 
-        frame = Level(3 * width, 4 * width, N_REGIONS, [*pair(4, 1, 1), Conv(4 * width, 3, 1)])
-        coarse = Level(2 * width, 3 * width, 4, [*pair(3), frame, Conv(3 * width, 2)])
-        middle = Level(width, 2 * width, 4, [*pair(2), coarse, *pair(2)[::-1]])
+        if inner_levels:
+            frame = Level(3 * width, 4 * width, N_REGIONS, [*pair(4, 1, 1), Conv(4 * width, 3, 1)])
+            inner: list[nn.Module] = [Level(2 * width, 3 * width, 4, [*pair(3), frame, Conv(3 * width, 2)])]
+        else:
+            inner = [Conv(2 * width, 4), Conv(2 * width, 2)]
+        middle = Level(width, 2 * width, 4, [*pair(2), *inner, *pair(2)[::-1]])
         self.body = nn.ModuleList([*pair(1), _Across(width), middle, _Across(width), Conv(width, 1)])
         for number, context in enumerate(each for each in self.body.modules() if isinstance(each, _Context)):
             context.number = number

@@ -132,9 +132,12 @@ def checked(source: Any, kind: type, given: Mapping[str, Any]) -> tuple[io.Bytes
 def check_same_run(checkpoint: Mapping[str, Any], sources: list[str], info: ModelInfo) -> None:
     """Refuse a checkpoint of other networks than the configured ones, or one that has diverged."""
     stored = ModelInfo.from_dict(checkpoint.get(KEY), Path("The checkpoint"))
-    pairs = {
+    networks = [stored.architecture, info.architecture]
+    if networks[0]["class_path"] == networks[1]["class_path"]:  # which may have gained an argument since
+        networks = [building.complete_architecture(each, info.stft.n_bins) for each in networks]
+    pairs: dict[str, Sequence[Any]] = {
         "sources": (checkpoint[KEY]["sources"], sources),
-        "network": (stored.architecture, info.architecture),
+        "network": networks,
         "sample_rate": (stored.sample_rate, info.sample_rate),
         "stft": (stored.stft, info.stft),
     }

@@ -8,13 +8,15 @@ import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from lightning import Trainer
-from support import cli, in_a_room, logged, refusal, snr, table
+from support import REPO, cli, in_a_room, logged, refusal, snr, table
 
 from lightning_posm import InputError, Separator
 from lightning_posm.evaluation.results import Results
 from lightning_posm.training import ISTraining
 from lightning_posm.weights import storage
+from lightning_posm.weights.header import KEY
 
 PAIR = ["vocals", "drums"]
 SNR_WHEN_RELEASED = {1: 3.5518, 2: 3.5518, 3: 3.5538}  # of each one's model on `in_a_room`, by its own code
@@ -83,3 +85,19 @@ def test_its_configs_still_build_their_modules(stored, version, corpus, tmp_path
 
 def test_a_config_that_leaves_the_form_of_the_nmf_out_keeps_the_listings():
     assert not ISTraining(separation={"alpha": 0.5}).separator(PAIR).settings.unscaled_nmf
+
+
+def test_a_run_resumes_though_its_network_has_gained_an_argument(corpus, tmp_path):
+    """Release 0.3's `BandNetwork` had no `inner_levels`."""
+    fit = ["fit", "--config", REPO / "configs/quick.yaml", "--data.root", corpus, "--data.batches_per_epoch=1"]
+    fit += ["--model.network={class_path: lightning_posm.networks.BandNetwork, init_args: {width: 1}}"]
+    fit += ["--data.batch_size=1", "--trainer.limit_val_batches=0", "--trainer.default_root_dir", tmp_path]
+    cli(*fit, "--trainer.max_epochs=1")
+    last = tmp_path / "checkpoints/last.ckpt"
+    checkpoint = torch.load(last)
+    del checkpoint[KEY]["architecture"]["init_args"]["inner_levels"]
+    torch.save(checkpoint, last)
+    resume = [*fit, "--trainer.max_epochs=2", "--ckpt_path=last"]
+    assert "inner_levels" in refusal(*resume, "--model.network.inner_levels=false")
+    cli(*resume)
+    assert torch.load(last)["global_step"] == 2
