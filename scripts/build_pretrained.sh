@@ -56,8 +56,8 @@ if [[ ! $kept ]]; then
     weights=runs/two-levels
 fi
 stage band-6 33 1.2e-3 27 "${band[@]}" "${songs[@]}" --model.decay_share 0.6
-stage full_band-1 25 0.5e-3 6 "${full_band[@]}"
-stage full_band-2 26 0.3e-3 6 "${full_band[@]}"
+stage band-7 34 0.4e-3 28 "${band[@]}" "${songs[@]}" --model.decay_share 1
+stage full_band 25 0.4e-3 6 "${full_band[@]}"
 stage quality 28 1.5e-3 7 --config "$configs/quality.yaml" "${music[@]}" --data.extra_roots+ "$data/speech"
 python "$here/scripts/bundle.py" "$weights" "$out"
 
