@@ -7,7 +7,7 @@ model:
     sources: [vocals, bass, drums, guitar, piano, other, rest]
     network:
       class_path: lightning_posm.networks.BandNetwork
-      init_args: {inner_levels: false}  # which fall silent in batches of one mixture
+      init_args: {inner_levels: false}  # In batches of one mixture, those levels stop learning.
     n_outer: [3, 4]
     snr_weight: 0.3
     optimizer:

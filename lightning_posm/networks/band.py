@@ -31,8 +31,8 @@ class BandNetwork(JointNetwork):
         n_bins: Bins of the spectrogram.
         width: Channels of the finest level. The next three have two, three and four times as many.
         added: Names that were taught later. Each has an `_Adapter` of its own.
-        inner_levels: Whether it has the last two levels, or two more convolutions in their place. They have most of the
-            parameters. Trained on one mixture at a time, they fall silent and stop learning.
+        inner_levels: Whether it has the two coarsest levels, or two more convolutions in their place. Those levels have
+            most of the parameters. In batches of one mixture, their activations went to zero and they stopped learning.
     """
 
     takes_bfloat16 = False  # see `reduced_precision`
